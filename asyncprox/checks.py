@@ -1,0 +1,132 @@
+"""Checks of user input. Each error names the argument and the cause."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from asyncprox.kernels.frames import Array
+
+_CHUNK = 1 << 18  # entries tested at a time, so that a check needs no copy of its input
+
+
+def integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Return ``value`` as an int of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def number(
+    name: str,
+    value: Any,
+    minimum: float = 0.0,
+    maximum: float = math.inf,
+    *,
+    strict: bool = False,
+) -> float:
+    """Return ``value`` as a finite float within bounds; ``strict`` excludes the minimum."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {value}")
+    if result < minimum or (strict and result == minimum):
+        raise ValueError(
+            f"{name} must be {'above' if strict else 'at least'} {minimum:g}, not {value}"
+        )
+    if result > maximum:
+        raise ValueError(f"{name} must be at most {maximum:g}, not {value}")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    """Check that ``value`` is one of ``options``."""
+    if isinstance(value, np.ndarray) or value not in tuple(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def finite(name: str, values: Array) -> None:
+    """Check that an array holds neither NaN nor infinity."""
+    flat = values.ravel(order="K")
+    for start in range(0, flat.size, _CHUNK):
+        chunk = flat[start : start + _CHUNK]
+        if not np.isfinite(chunk).all():
+            raise ValueError(f"{name} contains {'NaN' if np.isnan(chunk).any() else 'infinity'}")
+
+
+def dense(
+    name: str, value: Any, ndim: int | Collection[int] | None = None, *, check_finite: bool = True
+) -> Array:
+    """Return a non-empty float32 or float64 array, contiguous in C or Fortran order.
+
+    An array that is all this already is not copied, so the result must not be written to.
+    """
+    if scipy.sparse.issparse(value):
+        raise TypeError(f"{name} must be dense, not sparse")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    _check_form(name, array, ndim)
+    array = array.astype(_float_type(array), copy=False)
+    if not (array.flags.forc and array.flags.aligned):
+        array = array.copy()
+    if check_finite:
+        finite(name, array)
+    return array
+
+
+def sparse(name: str, value: Any, *, check_finite: bool = True) -> Any:
+    """Return a float32 or float64 CSR or CSC array, with sorted indices and no repeats.
+
+    An input that is all this already shares its memory with the result.
+    """
+    _check_form(name, value, 2)
+    layout = scipy.sparse.csc_array if value.format == "csc" else scipy.sparse.csr_array
+    try:
+        # Convert first: repeated entries of a narrow type could overflow when they are summed.
+        result = layout(value.astype(_float_type(value), copy=False))
+        result.check_format(full_check=True)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    if not result.has_canonical_format:
+        result = result.copy()
+        result.sum_duplicates()
+    if check_finite:
+        finite(name, result.data)
+    return result
+
+
+def matrix(name: str, value: Any, *, check_finite: bool = True) -> Any:
+    """Return a 2-D input as `dense` or `sparse` does, whichever applies."""
+    if scipy.sparse.issparse(value):
+        return sparse(name, value, check_finite=check_finite)
+    return dense(name, value, 2, check_finite=check_finite)
+
+
+def _check_form(name: str, array: Any, ndim: int | Collection[int] | None) -> None:
+    if array.dtype.kind not in "biuf":
+        found = {"c": "complex numbers", "U": "text", "S": "text", "O": "text or other objects"}
+        raise ValueError(
+            f"{name} must hold real numbers, not {found.get(array.dtype.kind, array.dtype)}"
+        )
+    allowed = [ndim] if isinstance(ndim, int) else ndim
+    if allowed is not None and array.ndim not in allowed:
+        wanted = " or ".join(f"{count}-D" for count in allowed)
+        raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}")
+    if 0 in array.shape:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+
+
+def _float_type(array: Any) -> type:
+    return np.float32 if (array.dtype.kind, array.dtype.itemsize) == ("f", 4) else np.float64

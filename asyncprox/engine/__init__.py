@@ -1,0 +1,1 @@
+"""Threads, schedules and the driver. The engine knows no method by name."""

@@ -1,0 +1,43 @@
+"""The order in which blocks are updated."""
+
+from typing import Literal
+
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+
+Order = Literal["cyclic", "shuffle", "random"]
+ORDERS = ("cyclic", "shuffle", "random")
+_CHUNK = 4096  # tickets drawn at a time, so that the order does not depend on how it is taken
+
+
+class BlockOrder:
+    """An endless sequence of blocks, which depends on the seed alone."""
+
+    def __init__(self, order: Order, blocks: int, seed: int) -> None:
+        self.taken = 0
+        self._order, self._blocks = order, blocks
+        self._rng = np.random.default_rng([seed, 1])
+        self._ahead = np.empty(0, np.int64)
+
+    def peek(self, count: int) -> Array:
+        """Return the next ``count`` blocks."""
+        chunks = [self._ahead]
+        while sum(map(len, chunks)) < count:
+            chunks.append(self._draw())
+        if len(chunks) > 1:
+            self._ahead = np.concatenate(chunks)
+        return self._ahead[:count]
+
+    def skip(self, count: int) -> None:
+        """Move past ``count`` blocks that `peek` has shown."""
+        self._ahead = self._ahead[count:]
+        self.taken += count
+
+    def _draw(self) -> Array:
+        epochs = np.tile(np.arange(self._blocks), (-(-_CHUNK // self._blocks), 1))
+        if self._order == "shuffle":
+            epochs = self._rng.permuted(epochs, axis=1)
+        elif self._order == "random":
+            epochs = self._rng.integers(self._blocks, size=epochs.shape)
+        return epochs.ravel()

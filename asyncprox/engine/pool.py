@@ -1,0 +1,154 @@
+"""The threads of one solve."""
+
+import contextlib
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from asyncprox.engine.blas import single_threaded_blas
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.program import Program
+from asyncprox.kernels.atomics import STRIDE
+from asyncprox.kernels.workers import Crew, close, work
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# OpenBLAS has a fixed number of buffers, and crashes when more threads than that call it.
+_MOST_THREADS = 64
+
+
+def thread_count(workers: int) -> int:
+    """Return how many threads serve a request for ``workers``."""
+    return min(workers, max(_MOST_THREADS, usable_cores()))
+
+
+class Pool:
+    """Worker threads, of which the caller's own is number 0. Use it in a ``with`` block.
+
+    BLAS is held to one thread inside the block. Threads start when first needed, and none
+    outlives it.
+
+    Parameters
+    ----------
+    workers
+        How many threads may work at once.
+    slowdown
+        How many times longer the tasks of each of the first workers take.
+    deadline
+        The `time.monotonic` time after which interruptible programs are cut short.
+    """
+
+    def __init__(
+        self, workers: int, slowdown: Sequence[float] = (), deadline: float = math.inf
+    ) -> None:
+        self.workers = thread_count(workers)
+        self.deadline = deadline
+        self._cores = usable_cores()
+        factors = np.ones(max(self.workers, len(slowdown)))
+        factors[: len(slowdown)] = slowdown
+        self.crew = Crew(
+            aborted=np.zeros(1, np.int64),
+            patience=1000 if self.workers <= self._cores else 4,
+            slowdown=factors,
+            busy_since=np.zeros(self.workers * STRIDE, np.int64),
+        )
+        self._inboxes: list[queue.SimpleQueue[Callable[[int], object] | None]] = []
+        self._threads: list[threading.Thread] = []
+        self._errors: list[BaseException] = []
+        self._exit = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        self._exit.enter_context(single_threaded_blas())
+        self._exit.callback(self.abort)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    def abort(self) -> None:
+        """Drop all waiting tasks, and return when every other thread has ended."""
+        self.crew.aborted[0] = 1
+        for inbox in self._inboxes:
+            inbox.put(None)
+        for thread in self._threads:
+            thread.join()
+        self._inboxes, self._threads = [], []
+        self.crew.aborted[0] = 0
+
+    def run(self, program: Program, repeats: int = 1, *, interruptible: bool = False) -> int:
+        """Run ``program`` ``repeats`` times over, and return the number of tasks done.
+
+        An interruptible program stops handing out tasks once the deadline has passed.
+        """
+        batch = program.batch(repeats)
+        if batch.length == 0:
+            return 0
+        with self._helped_by(program.width - 1, lambda worker: work(self.crew, batch, worker)):
+            while not work(self.crew, batch, 0):
+                if interruptible and time.monotonic() > self.deadline:
+                    close(batch)
+        return batch.length
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Apply a Python function that spends its time without the GIL, as BLAS calls do."""
+        jobs: list[tuple[Item, Future[Value]]] = [(item, Future()) for item in items]
+        waiting = iter(jobs)
+
+        def drain(worker: int) -> None:
+            for item, future in waiting:
+                try:
+                    future.set_result(function(item))
+                except BaseException as error:
+                    future.set_exception(error)
+                    raise
+                if self.crew.aborted[0]:
+                    return
+
+        with self._helped_by(min(len(jobs), self._cores) - 1, drain):
+            drain(0)
+            # Jobs start in order, so any that an error left undone comes after that error.
+            return [future.result() for _, future in jobs]
+
+    @contextlib.contextmanager
+    def _helped_by(self, helpers: int, job: Callable[[int], object]) -> Any:
+        """Give ``job`` to other threads too. An error in any thread ends them all."""
+        try:
+            helpers = max(0, min(helpers, self.workers - 1))
+            while len(self._threads) < helpers:
+                self._start_thread()
+            for inbox in self._inboxes[:helpers]:
+                inbox.put(job)
+            yield
+            if self._errors:
+                raise self._errors[0]
+        except BaseException:
+            self.abort()
+            self._errors.clear()
+            raise
+
+    def _start_thread(self) -> None:
+        worker = len(self._threads) + 1
+        self._inboxes.append(queue.SimpleQueue())
+        thread = threading.Thread(
+            target=self._serve,
+            args=(worker, self._inboxes[-1]),
+            name=f"asyncprox-{worker}",
+            daemon=True,
+        )
+        thread.start()
+        self._threads.append(thread)
+
+    def _serve(self, worker: int, inbox: queue.SimpleQueue[Any]) -> None:
+        while (job := inbox.get()) is not None:
+            try:
+                job(worker)
+            except BaseException as error:
+                self._errors.append(error)
+                self.crew.aborted[0] = 1

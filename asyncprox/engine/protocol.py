@@ -1,0 +1,169 @@
+"""What the driver, the methods and the schedules ask of one another."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from asyncprox.engine.order import BlockOrder
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.result import Delays, Status
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.updates import Stages
+
+# Below this many floating-point operations per worker and epoch, waking a thread costs more
+# than it saves.
+WORK_PER_WORKER = 2e6
+
+
+@dataclass(frozen=True)
+class Updates:
+    """A method's block updates, in the form that any schedule can run.
+
+    Attributes
+    ----------
+    stages
+        The compiled update.
+    order
+        Which block each ticket updates.
+    room : (blocks,) int64
+        Blocks with the same positive number never read each other, so `Locked` may update them
+        at once. A block in room 0 is updated alone.
+    reveal
+        A `STAGE` closure, ``reveal(block, slot, written_block, written_slot)``, which shows a
+        write just made to an update that read earlier. It simulates inconsistent reads.
+    """
+
+    stages: Stages
+    order: BlockOrder
+    room: Array
+    reveal: Closure | None = None
+
+    @property
+    def blocks(self) -> int:
+        return self.room.size
+
+
+class Executor(ABC):
+    """A schedule at work on one solve.
+
+    Attributes
+    ----------
+    slots
+        How many updates may be in flight, each with its own scratch space.
+    nominal_delay
+        The delay to plan for before any is measured: workers - 1 on real threads.
+    delays
+        Those of every update so far.
+    """
+
+    slots: int
+    nominal_delay: int
+    delays: Delays
+
+    @abstractmethod
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        """Do ``epochs`` times as many updates as there are blocks, and return their delays.
+
+        ``locked`` forbids stale reads for these epochs. The time limit may cut the run short.
+        """
+
+    def discard_reads(self) -> None:  # noqa: B027  (real threads hold no read across a pause)
+        """Forget reads made for updates still to come, after the method rewrote the iterate."""
+
+    def trace(self) -> Any:
+        """Return the record of the run, if one was kept."""
+        return None
+
+
+class Schedule(ABC):
+    """Says who runs which update when."""
+
+    @abstractmethod
+    def executor(self, pool: Pool) -> Executor:
+        """Prepare for one solve."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a method is given to start from. It must not change ``x0`` or ``y0``."""
+
+    pool: Pool
+    executor: Executor
+    seed: int
+    tol: float
+    x0: Any = None  # as the user gave it; the method validates it
+    y0: Array | None = None
+    tuning: Mapping[str, float] = field(default_factory=dict)  # an earlier `Run.tuning`
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The state of a run at a pause.
+
+    Attributes
+    ----------
+    objective
+        The objective's value.
+    residual
+        The scale-free distance from optimality, to compare with ``tol``.
+    verdict
+        "diverged" or "infeasible", if the method has found so.
+    extras
+        Further columns of the history.
+    """
+
+    objective: float
+    residual: float
+    verdict: Status | None = None
+    extras: Mapping[str, float] = field(default_factory=dict)
+
+
+class Run(ABC):
+    """A method at work on one problem. Workers run only inside its methods."""
+
+    @abstractmethod
+    def interval(self) -> int:
+        """Return the epochs until the next check. Never let this depend on the clock."""
+
+    @abstractmethod
+    def advance(self, epochs: int) -> float:
+        """Iterate, and return the epochs done: fewer than asked only at the time limit."""
+
+    @abstractmethod
+    def measure(self) -> Measurement:
+        """Estimate the state cheaply after `advance`, and adapt the method's parameters."""
+
+    @abstractmethod
+    def certify(self) -> Measurement:
+        """Recompute the state from `solution` and the user's data, changing no iterate."""
+
+    @abstractmethod
+    def solution(self) -> tuple[list[Array], Array | None]:
+        """Return copies of the blocks and the multipliers, in the user's own scale."""
+
+    def tuning(self) -> dict[str, float]:
+        """Return the adapted parameters that a warm start should begin with."""
+        return {}
+
+    def advice(self, status: Status) -> str:
+        """Say what to try after an unhappy ending, beyond what holds for every method."""
+        return ""
+
+
+class Method(ABC):
+    """The mathematics of an update. Subclasses are frozen dataclasses."""
+
+    #: Whether the method's updates run under a `Schedule`.
+    asynchronous: ClassVar[bool] = False
+    #: The epochs allowed when the caller sets no ``max_epochs``.
+    default_epochs: ClassVar[int] = 10_000
+
+    @abstractmethod
+    def start(self, problem: Any, context: Context) -> Run:
+        """Set up a run, or raise an error that says why not and names a method that can."""
+
+    def useful_workers(self, problem: Any) -> int:
+        """Return how many workers the problem can keep busy."""
+        return max(1, int(problem.work // WORK_PER_WORKER))

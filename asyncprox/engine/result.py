@@ -1,0 +1,119 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+
+Status = Literal["converged", "max_epochs", "time_limit", "stopped", "diverged", "infeasible"]
+
+
+@dataclass(frozen=True, eq=False)
+class Delays:
+    """How stale the reads were: the writes by others between an update's read and its write.
+
+    Attributes
+    ----------
+    histogram : (max + 1,) int64
+        ``histogram[d]`` updates had delay d. It is empty if no update ran under a schedule.
+    """
+
+    histogram: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @classmethod
+    def of(cls, delays: Array) -> Self:
+        """Count the delays of single updates."""
+        return cls(np.bincount(delays))
+
+    @property
+    def count(self) -> int:
+        """The number of updates."""
+        return int(self.histogram.sum())
+
+    @property
+    def mean(self) -> float:
+        """The mean delay, in updates."""
+        return float(self.histogram @ np.arange(self.histogram.size)) / max(self.count, 1)
+
+    @property
+    def max(self) -> int:
+        """The longest delay, in updates."""
+        return max(self.histogram.size - 1, 0)
+
+    def __add__(self, other: "Delays") -> "Delays":
+        shorter, longer = sorted((self.histogram, other.histogram), key=len)
+        total = longer.copy()
+        total[: shorter.size] += shorter
+        return Delays(total)
+
+    def __repr__(self) -> str:
+        return f"Delays(mean={self.mean:.3g}, max={self.max})"
+
+
+class History(dict[str, Array]):
+    """One array per quantity, with one entry per check; ``pandas.DataFrame`` accepts it.
+
+    Every run has "epoch", "time" (seconds), "objective" and "residual", and a method may add
+    more. ``history.objective`` is ``history["objective"]``.
+    """
+
+    @classmethod
+    def of(cls, rows: list[dict[str, float]]) -> Self:
+        """Turn one row per check into columns, with NaN where a row has no entry."""
+        names = dict.fromkeys(name for row in rows for name in row)
+        return cls({name: np.array([row.get(name, np.nan) for row in rows]) for name in names})
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self:
+            raise AttributeError(f"the history has no {name!r}; it has {', '.join(self)}")
+        return self[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `solve`. Pass it as ``x0`` to go on from it.
+
+    Attributes
+    ----------
+    x
+        The solution, one array per block.
+    y
+        The multipliers of the constraint, or None if there is none.
+    status
+        "converged", "max_epochs", "time_limit", "stopped", "diverged" or "infeasible".
+    objective, residual
+        The objective and the scale-free optimality residual, recomputed from ``x`` and the data.
+    epochs
+        The work done. An epoch is as many block updates as there are blocks.
+    history
+        The state at each check.
+    delays
+        The measured staleness of the reads.
+    trace
+        The record kept by ``LockFree(record=True)``, or None.
+    workers
+        The threads that the solve was allowed.
+    tuning
+        The parameters that the method adapted, such as "rho".
+    """
+
+    x: list[Array]
+    y: Array | None
+    status: Status
+    objective: float
+    residual: float
+    epochs: int
+    history: History
+    delays: Delays
+    trace: Any = None
+    workers: int = 1
+    tuning: Mapping[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, objective={self.objective:.9g}, "
+            f"residual={self.residual:.2e}, epochs={self.epochs}, delays={self.delays})"
+        )

@@ -1,0 +1,76 @@
+"""The schedules that run on real threads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.program import Program
+from asyncprox.engine.protocol import Executor, Schedule, Updates
+from asyncprox.engine.result import Delays
+from asyncprox.kernels.atomics import STRIDE
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.updates import Ledger, update_block
+from asyncprox.kernels.workers import TASK
+
+
+@dataclass(frozen=True)
+class LockFree(Schedule):
+    """No barrier: reads may be stale, and writes are in place.
+
+    A worker waits only if another is still updating the very block that it drew.
+    """
+
+    def executor(self, pool: Pool) -> Executor:
+        return Threads(pool, locked=False)
+
+
+@dataclass(frozen=True)
+class Locked(Schedule):
+    """The same updates under locks, so that no read is stale.
+
+    An update waits for every earlier one that writes what it reads. Updates that do not read
+    each other, such as the tiles of one factor, still run in parallel.
+    """
+
+    def executor(self, pool: Pool) -> Executor:
+        return Threads(pool, locked=True)
+
+
+class Threads(Executor):
+    """Runs updates on the pool, one slot per worker."""
+
+    def __init__(self, pool: Pool, *, locked: bool) -> None:
+        self.slots = pool.workers
+        self.nominal_delay = 0 if locked else pool.workers - 1
+        self.delays = Delays()
+        self._pool, self._locked = pool, locked
+
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        locked = locked or self._locked
+        order = updates.order.peek(epochs * updates.blocks)
+        room = updates.room if locked else np.zeros_like(updates.room)
+        ledger = Ledger(
+            crew=self._pool.crew,
+            stages=updates.stages,
+            order=order,
+            first_ticket=updates.order.taken,
+            owned=np.zeros(updates.blocks * STRIDE, np.int64),
+            room=room,
+            writes=np.zeros((room.max() + 1) * STRIDE, np.int64),
+            delays=np.zeros_like(order),
+        )
+        gate = room_gates(room[order]) if locked else np.zeros_like(order)
+        program = Program.gated(TASK.bind(update_block, ledger), gate)
+        done = self._pool.run(program, interruptible=True)
+        updates.order.skip(done)
+        delays = Delays.of(ledger.delays[:done])
+        self.delays += delays
+        return delays
+
+
+def room_gates(rooms: Array) -> Array:
+    """Return, for each ticket, the start of its run of tickets in one shared room."""
+    opens = rooms == 0
+    opens[1:] |= rooms[1:] != rooms[:-1]
+    return np.maximum.accumulate(np.where(opens, np.arange(rooms.size), 0))

@@ -1,0 +1,18 @@
+"""The warnings that asyncprox raises."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without an answer to the accuracy asked for, or may never reach one."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the caller's line outside this package, however deep the cause lies."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("asyncprox."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

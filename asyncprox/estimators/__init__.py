@@ -1,0 +1,1 @@
+"""scikit-learn estimators. Importing this package does not import scikit-learn."""

@@ -1,0 +1,88 @@
+"""Stochastic asynchronous PALM."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from asyncprox import checks
+from asyncprox.engine.order import ORDERS, Order
+from asyncprox.engine.protocol import Context, Method, Run
+from asyncprox.methods.block_descent import Descent, check_shared_settings
+from asyncprox.methods.step_rules import StepRule, check_step_rule
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAPALM(Method):
+    """Lock-free proximal block descent, for `Factorization` and `Composite`.
+
+    To minimise f(x) + Σ rⱼ(xⱼ), each worker draws a block j, reads a possibly stale x̂ and sets
+
+        xⱼ ← prox_{γ rⱼ}(xⱼ − γ (∇ⱼf(x̂) + ν)),   γ = step · rule(delay) / (cₖ Lⱼ),
+
+    where Lⱼ is the Lipschitz constant of ∇ⱼf and ν is noise. The blocks of a factorisation are
+    tiles of rows of the left factor and of columns of the right one.
+
+    Parameters
+    ----------
+    order
+        "cyclic", "shuffle" (a new permutation each epoch) or "random" (independent draws).
+    momentum
+        Extrapolate each block along its last move, and restart when that stops paying.
+    sweeps
+        Passes of proximal coordinate descent within a block, on one read of the other blocks.
+        0 takes the plain step above, and None chooses.
+    working_set
+        Let a `Composite` run pass over blocks that stay at zero, between checks.
+    warmup
+        Epochs without stale reads at the start of a factorisation, which keep it out of poor
+        local minima.
+    step
+        The step as a fraction of 1/Lⱼ.
+    step_rule
+        How the step shrinks with delay: "adaptive" follows each update's measured delay,
+        "worst_case" is 1 / (1 + 2τ/√m) for m blocks and the longest delay τ, "ignore" is 1, and
+        a function ``rule(delay, blocks)`` gives your own factor.
+    noise
+        The standard deviation of Gaussian noise added to each entry of the gradient in epoch 1.
+    batch_size
+        Estimate each gradient from this many sampled terms of f in epoch 1. None uses them all.
+    noise_decay
+        The exponent α. In epoch k the noise's variance has fallen, and the batch has grown, by
+        k^α. If α > 1 the noise is summable and cₖ = 1; otherwise cₖ = k^(1−α).
+
+    References
+    ----------
+    Davis, Edmunds and Udell, "The sound of APALM clapping", 2016.
+    """
+
+    order: Order = "cyclic"
+    momentum: bool = True
+    sweeps: int | None = None
+    working_set: bool = True
+    warmup: int = 5
+    step: float = 1.0
+    step_rule: StepRule = "adaptive"
+    noise: float = 0.0
+    batch_size: int | None = None
+    noise_decay: float = 1.5
+
+    asynchronous: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_shared_settings(self.momentum, self.sweeps, self.working_set, self.step)
+        checks.choice("order", self.order, ORDERS)
+        checks.integer("warmup", self.warmup)
+        check_step_rule(self.step_rule)
+        checks.number("noise", self.noise)
+        checks.number("noise_decay", self.noise_decay, strict=True)
+        if self.batch_size is not None:
+            checks.integer("batch_size", self.batch_size, 1)
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """Return the paper's iteration, with none of our additions but the ``changes`` given."""
+        plain = {"momentum": False, "sweeps": 0, "working_set": False, "warmup": 0}
+        cautious = {"order": "random", "step": 0.9, "step_rule": "worst_case"}
+        return cls(**{**plain, **cautious, **changes})
+
+    def start(self, problem: Any, context: Context) -> Run:
+        return Descent(synchronous=False, **vars(self)).start("SAPALM", problem, context)

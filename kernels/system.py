@@ -1,0 +1,54 @@
+"""The clock and the scheduler, for compiled code (POSIX)."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from asyncprox.kernels.jit import kernel
+
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
+_sched_yield: Any = types.ExternalFunction("sched_yield", types.int32())
+_usleep: Any = types.ExternalFunction("usleep", types.int32(types.uint32))
+_SPINS = 200
+
+
+def _now(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        timespec = cgutils.alloca_once(builder, _LONG, size=2)
+        prototype = ir.FunctionType(_INT, [_INT, _LONG.as_pointer()])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "clock_gettime")
+        builder.call(function, [_INT(time.CLOCK_MONOTONIC), timespec])
+        seconds = builder.load(timespec)
+        nanoseconds = builder.load(builder.gep(timespec, [_LONG(1)]))
+        return builder.add(builder.mul(seconds, _LONG(10**9)), nanoseconds)
+
+    return types.int64(), emit
+
+
+#: ``now()``: nanoseconds on the monotonic clock.
+now: Callable[[], int] = intrinsic(_now)
+
+
+@kernel
+def back_off(attempt: int, patience: int) -> None:
+    """Wait a little after the ``attempt``-th failure: spin, yield ``patience`` times, sleep."""
+    if attempt >= _SPINS + patience:
+        _usleep(min(20 * (1 + attempt - _SPINS - patience), 1000))
+    elif attempt >= _SPINS:
+        _sched_yield()
+
+
+@kernel
+def idle_until(deadline: int) -> None:
+    """Do nothing until ``now()`` reaches ``deadline``."""
+    while now() < deadline:
+        remaining = deadline - now()
+        if remaining > 300_000:  # a sleep overshoots by up to about 0.1 ms
+            _usleep((remaining - 200_000) // 1000)
+        else:
+            _sched_yield()

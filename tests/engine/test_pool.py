@@ -1,0 +1,119 @@
+import threading
+
+import numpy as np
+import pytest
+
+from asyncprox.engine.cores import cpu_quota
+from asyncprox.engine.order import BlockOrder
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.program import Program
+from asyncprox.engine.protocol import Updates
+from asyncprox.engine.schedules import Locked, LockFree
+from asyncprox.kernels.atomics import fetch_add
+from asyncprox.kernels.frames import Array, Frame
+from asyncprox.kernels.jit import kernel
+from asyncprox.kernels.updates import STAGE, Stages
+from asyncprox.kernels.workers import TASK
+
+
+class Tally(Frame):
+    cells: Array
+    total: Array
+    fail_at: int
+
+
+@kernel
+def add_total(tally, index, worker):
+    if index == tally.fail_at:
+        raise ValueError("task failed")
+    tally.cells[index] += tally.total[0]
+
+
+@kernel
+def gather(tally, index, worker):
+    tally.total[0] = tally.cells.sum() % 1009 + 1
+
+
+@kernel
+def nothing(tally, block, slot, ticket, delay):
+    pass
+
+
+@kernel
+def count(tally, block, slot, ticket, delay):
+    tally.cells[block] += 1
+    fetch_add(tally.total, 0, 1.0)
+
+
+def new_tally(fail_at=-1):
+    return Tally(cells=np.zeros(7), total=np.ones(1), fail_at=fail_at)
+
+
+def two_phases(tally):
+    return Program.of((TASK.bind(add_total, tally), 7), (TASK.bind(gather, tally), 1))
+
+
+@pytest.mark.parametrize("workers", [1, 2, 5, 400])
+def test_each_phase_sees_all_of_the_one_before(workers):
+    tally, cell, total = new_tally(), 0, 1
+    with Pool(workers) as pool:
+        assert pool.run(two_phases(tally), repeats=200) == 1600
+    for _ in range(200):
+        cell += total
+        total = 7 * cell % 1009 + 1
+    assert tally.cells.tolist() == [cell] * 7
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+def test_an_error_in_a_task_reaches_the_caller_and_the_pool_still_works(workers):
+    before = threading.active_count()
+    with Pool(workers) as pool:
+        with pytest.raises(ValueError, match="task failed"):
+            pool.run(two_phases(new_tally(fail_at=5)), repeats=50)
+        assert pool.run(two_phases(new_tally())) == 8
+    assert threading.active_count() == before
+
+
+def test_map_keeps_the_order_and_passes_errors_on():
+    with Pool(3) as pool:
+        assert pool.map(lambda x: x * x, range(50)) == [x * x for x in range(50)]
+        with pytest.raises(ZeroDivisionError):
+            pool.map(lambda x: 1 / (x - 20), range(50))
+
+
+@pytest.mark.parametrize("schedule", [LockFree(), Locked()])
+@pytest.mark.parametrize("order", ["cyclic", "shuffle", "random"])
+def test_every_ticket_runs_once(schedule, order):
+    tally = new_tally()
+    idle = STAGE.bind(nothing, tally)
+    stages = Stages(read=idle, prepare=idle, propose=idle, write=STAGE.bind(count, tally))
+    updates = Updates(stages, BlockOrder(order, 7, seed=3), room=np.array([1, 1, 1, 2, 2, 0, 0]))
+    with Pool(4) as pool:
+        executor = schedule.executor(pool)
+        executor.run(updates, 700)
+        executor.run(updates, 300)
+    assert tally.cells.tolist() == np.bincount(BlockOrder(order, 7, seed=3).peek(7000)).tolist()
+    assert tally.total[0] == 7001
+    assert executor.delays.count == 7000
+    assert isinstance(schedule, LockFree) or executor.delays.max == 0
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "files", "cores"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
+        ("0::/host/path", {"cpu.max": "300000 100000"}, 3),
+        (
+            "3:cpu,cpuacct:/",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            0.5,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_cpu_quota(tmp_path, cgroup, files, cores):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": cgroup}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path) == cores
