@@ -1,1 +1,41 @@
-"""Proximal operators."""
+"""Terms with a cheap proximal map: penalties, and sets as their indicator functions."""
+
+from asyncprox.prox.affine import Affine
+from asyncprox.prox.base import Prox
+from asyncprox.prox.custom import Custom
+from asyncprox.prox.entrywise import (
+    L0,
+    L1,
+    SCAD,
+    Box,
+    ElasticNet,
+    Firm,
+    NonNegative,
+    SquaredL2,
+    Zero,
+)
+from asyncprox.prox.groups import GroupL2
+from asyncprox.prox.nuclear import Nuclear
+from asyncprox.prox.slicewise import L21, L1Ball, L2Ball, Simplex, TopK
+
+__all__ = [
+    "L0",
+    "L1",
+    "L21",
+    "SCAD",
+    "Affine",
+    "Box",
+    "Custom",
+    "ElasticNet",
+    "Firm",
+    "GroupL2",
+    "L1Ball",
+    "L2Ball",
+    "NonNegative",
+    "Nuclear",
+    "Prox",
+    "Simplex",
+    "SquaredL2",
+    "TopK",
+    "Zero",
+]

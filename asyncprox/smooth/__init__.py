@@ -1,1 +1,8 @@
-"""Smooth terms."""
+"""Terms with a Lipschitz gradient."""
+
+from asyncprox.smooth.base import Smooth
+from asyncprox.smooth.custom import Custom
+from asyncprox.smooth.losses import LeastSquares, Logistic
+from asyncprox.smooth.quadratic import Quadratic
+
+__all__ = ["Custom", "LeastSquares", "Logistic", "Quadratic", "Smooth"]

@@ -3,9 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
+from asyncprox import checks
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.prox.base import Shape
+from asyncprox.prox.parameters import check_shape
 
 
 class Smooth(ABC):
@@ -31,9 +35,23 @@ class Smooth(ABC):
         """Return a `GRADIENT` closure, for one thread at a time, or raise if x cannot fit."""
 
     @abstractmethod
+    def _value(self, x: Array) -> float:
+        """Return f(x) for a float64 x that fits."""
+
     def value(self, x: Any) -> float:
         """Return f(x)."""
+        x = checks.dense("x", x, (1, 2))
+        self._check_fit(x.shape)
+        return self._value(x.astype(np.float64, copy=False))
 
-    @abstractmethod
     def gradient(self, x: Any) -> Array:
         """Return the gradient of f at x."""
+        x = checks.dense("x", x, (1, 2))
+        point = np.array(x, dtype=np.float64, order="C").reshape(len(x), -1)
+        result = np.empty_like(point)
+        self.bind(x.shape)(point, result)
+        return result.reshape(x.shape).astype(x.dtype, copy=False)
+
+    def _check_fit(self, shape: Shape) -> None:
+        if self.shape is not None:
+            check_shape(type(self).__name__, self.shape, shape)

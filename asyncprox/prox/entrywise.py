@@ -1,0 +1,278 @@
+"""Terms that are a sum over entries. Their array parameters broadcast against x."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.kernels import entrywise
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.interfaces import PROX
+from asyncprox.prox.base import Prox, Shape
+from asyncprox.prox.parameters import ROUNDING, as_matrix, bounded, frozen, settle
+
+
+def _bind(rule: Any, shape: Shape, third: float = 0.0, **parameters: Any) -> Closure:
+    first, second = (as_matrix(name, value, shape) for name, value in parameters.items())
+    uniform = first.size == second.size == 1
+    frame = entrywise.Entrywise(first=first, second=second, third=third, uniform=uniform)
+    return PROX.bind(rule, frame)
+
+
+def _check_fit(x: Array, **parameters: Any) -> None:
+    for name, value in parameters.items():
+        as_matrix(name, value, x.shape)
+
+
+def _within(x: Array, lower: Any, upper: Any) -> bool:
+    slack = 1e-12 * np.abs(x).max()
+    above = np.all(x >= lower - ROUNDING * np.abs(lower) - slack)
+    return bool(above and np.all(x <= upper + ROUNDING * np.abs(upper) + slack))
+
+
+@dataclass(frozen=True, eq=False)
+class Zero(Prox):
+    """No penalty: r(x) = 0."""
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.clip, shape, lower=-math.inf, upper=math.inf)
+
+    def _value(self, x: Array) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class L1(Prox):
+    """r(x) = Σ weight·|xᵢ|, whose prox is soft thresholding.
+
+    Parameters
+    ----------
+    weight
+        A number, or an array that broadcasts to the shape of x.
+    nonnegative
+        Also require x ≥ 0.
+    """
+
+    weight: Any = 1.0
+    nonnegative: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checks.choice("nonnegative", self.nonnegative, (True, False))
+        settle(self, weight=bounded("weight", self.weight))
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.all(self.weight > 0))
+
+    def bind(self, shape: Shape) -> Closure:
+        floor = 0.0 if self.nonnegative else -math.inf
+        return _bind(entrywise.shrink, shape, floor, weight=self.weight, l2=0.0)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, weight=self.weight)
+        if self.nonnegative and not _within(x, 0.0, math.inf):
+            return math.inf
+        return float(np.sum(self.weight * np.abs(x)))
+
+
+@dataclass(frozen=True, eq=False)
+class SquaredL2(Prox):
+    """r(x) = Σ weight·xᵢ²/2, where ``weight`` is a number or broadcasts to the shape of x."""
+
+    weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        settle(self, weight=bounded("weight", self.weight))
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.all(self.weight > 0))
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.shrink, shape, -math.inf, l1=0.0, weight=self.weight)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, weight=self.weight)
+        return 0.5 * float(np.sum(self.weight * x * x))
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticNet(Prox):
+    """r(x) = Σ l1·|xᵢ| + l2·xᵢ²/2, where each weight is a number or broadcasts to x's shape."""
+
+    l1: Any = 1.0
+    l2: Any = 1.0
+
+    def __post_init__(self) -> None:
+        settle(self, l1=bounded("l1", self.l1), l2=bounded("l2", self.l2))
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.all(self.l1 + self.l2 > 0))
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.shrink, shape, -math.inf, l1=self.l1, l2=self.l2)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, l1=self.l1, l2=self.l2)
+        return float(np.sum(self.l1 * np.abs(x) + 0.5 * self.l2 * x * x))
+
+
+@dataclass(frozen=True, eq=False)
+class L0(Prox):
+    """r(x) = Σ weight·[xᵢ ≠ 0], where ``weight`` is a number or broadcasts to the shape of x.
+
+    Its prox keeps the entries larger than √(2·step·weight).
+    """
+
+    weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        settle(self, weight=bounded("weight", self.weight))
+
+    @property
+    def convex(self) -> bool:
+        return not np.any(self.weight)
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.hard_threshold, shape, weight=self.weight, unused=0.0)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, weight=self.weight)
+        return float(np.sum(self.weight * (x != 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Firm(Prox):
+    """The minimax concave penalty, whose prox is firm thresholding.
+
+    With λ = weight and t = min(|xᵢ|, γλ), r(x) = Σ λt − t²/2γ + ridge·xᵢ²/2. For long steps the
+    prox is a hard threshold.
+
+    Parameters
+    ----------
+    weight, gamma
+        λ ≥ 0 and γ > 0: numbers, or arrays that broadcast to the shape of x.
+    ridge
+        A number. The term is convex if ridge ≥ 1/γ.
+    """
+
+    weight: Any = 1.0
+    gamma: Any = 3.0
+    ridge: float = 0.0
+
+    def __post_init__(self) -> None:
+        settle(
+            self,
+            weight=bounded("weight", self.weight),
+            gamma=bounded("gamma", self.gamma, strict=True),
+            ridge=checks.number("ridge", self.ridge),
+        )
+
+    @property
+    def convex(self) -> bool:
+        return bool(np.all((self.ridge * self.gamma >= 1) | (self.weight == 0)))
+
+    @property
+    def bounds_scale(self) -> bool:
+        return self.ridge > 0
+
+    def bind(self, shape: Shape) -> Closure:
+        rule = entrywise.firm_threshold
+        return _bind(rule, shape, self.ridge, weight=self.weight, gamma=self.gamma)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, weight=self.weight, gamma=self.gamma)
+        size = np.minimum(np.abs(x), self.gamma * self.weight)
+        concave = size * (self.weight - 0.5 * size / self.gamma)
+        return float(np.sum(concave + 0.5 * self.ridge * x * x))
+
+
+@dataclass(frozen=True, eq=False)
+class SCAD(Prox):
+    """The smoothly clipped absolute deviation.
+
+    With λ = weight and t = min(|xᵢ|, γλ), r(x) = Σ λt − max(t − λ, 0)² / 2(γ − 1).
+
+    Parameters
+    ----------
+    weight, gamma
+        λ ≥ 0 and γ > 1: numbers, or arrays that broadcast to the shape of x.
+    """
+
+    weight: Any = 1.0
+    gamma: Any = 3.7
+
+    def __post_init__(self) -> None:
+        gamma = bounded("gamma", self.gamma, 1.0, strict=True)
+        settle(self, weight=bounded("weight", self.weight), gamma=gamma)
+
+    @property
+    def convex(self) -> bool:
+        return not np.any(self.weight)
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.scad_threshold, shape, weight=self.weight, gamma=self.gamma)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, weight=self.weight, gamma=self.gamma)
+        size = np.minimum(np.abs(x), self.gamma * self.weight)
+        bend = np.maximum(size - self.weight, 0.0) ** 2 / (2.0 * (self.gamma - 1.0))
+        return float(np.sum(self.weight * size - bend))
+
+
+@dataclass(frozen=True, eq=False)
+class Box(Prox):
+    """The set lower ≤ x ≤ upper.
+
+    Each bound is a number or broadcasts to the shape of x, and may be infinite.
+    """
+
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    def __post_init__(self) -> None:
+        lower, upper = _bound("lower", self.lower, -math.inf), _bound("upper", self.upper, math.inf)
+        try:
+            crossed = np.any(lower > upper)
+        except ValueError:
+            shapes = f"{np.shape(lower)} and {np.shape(upper)}"
+            raise ValueError(f"lower and upper have mismatched shapes {shapes}") from None
+        if crossed:
+            raise ValueError("lower exceeds upper, so the box is empty")
+        settle(self, lower=lower, upper=upper)
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
+
+    def bind(self, shape: Shape) -> Closure:
+        return _bind(entrywise.clip, shape, lower=self.lower, upper=self.upper)
+
+    def _value(self, x: Array) -> float:
+        _check_fit(x, lower=self.lower, upper=self.upper)
+        return 0.0 if _within(x, self.lower, self.upper) else math.inf
+
+
+def _bound(name: str, value: Any, absent: float) -> Any:
+    array = checks.dense(name, absent if value is None else value, (0, 1, 2), check_finite=False)
+    if np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN")
+    if np.any(array == -absent):
+        raise ValueError(f"{name} contains {-absent}, so the box is empty")
+    return frozen(array)
+
+
+@dataclass(frozen=True, eq=False)
+class NonNegative(Box):
+    """The set x ≥ 0, for x of any shape."""
+
+    lower: float = field(default=0.0, init=False, repr=False)
+    upper: float = field(default=math.inf, init=False, repr=False)

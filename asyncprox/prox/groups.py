@@ -1,0 +1,167 @@
+"""Groups of rows, and the sum of their norms."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.groups import Disjoint, shrink_groups
+from asyncprox.kernels.interfaces import PROX
+from asyncprox.prox.base import Prox, Separability, Shape
+from asyncprox.prox.parameters import bounded, one_each, settle
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Non-empty sets of indices below ``size``: group g is ``members[starts[g]:starts[g + 1]]``."""
+
+    members: Array
+    starts: Array
+    size: int
+
+    @classmethod
+    def of(cls, groups: Any, size: int | None, name: str = "groups") -> "Groups":
+        """Read a group size, a label per index or lists of indices; None is one group of all.
+
+        With no ``size``, check all that does not depend on it.
+        """
+        if isinstance(groups, Groups):
+            return groups
+        if groups is None or isinstance(groups, numbers.Number):
+            count = size or 1
+            width = count if groups is None else checks.integer(name, groups, 1)
+            return cls(np.arange(count), np.append(np.arange(0, count, width), count), count)
+        if isinstance(groups, str | bytes | dict | set) or not hasattr(groups, "__len__"):
+            raise TypeError(f"{name} must be a size, labels or lists of indices, not {groups!r}")
+        if len(groups) == 0:
+            raise ValueError(f"{name} is empty")
+        if np.isscalar(next(iter(groups))):
+            return cls._of_labels(groups, size, name)
+        return cls._of_lists(groups, size, name)
+
+    @classmethod
+    def _of_labels(cls, labels: Any, size: int | None, name: str) -> Self:
+        try:
+            distinct, group = np.unique(np.asarray(labels), return_inverse=True)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold labels of one kind, or lists of indices") from None
+        if distinct.dtype.kind == "f":
+            checks.finite(name, distinct)
+        if size not in (None, group.size):
+            raise ValueError(f"{name} has {group.size} labels, but {size} are needed")
+        starts = np.append(0, np.cumsum(np.bincount(group)))
+        return cls(np.argsort(group, kind="stable"), starts, group.size)
+
+    @classmethod
+    def _of_lists(cls, groups: Any, size: int | None, name: str) -> Self:
+        lists = [np.asarray(sorted(g) if isinstance(g, set) else g) for g in groups]
+        for number, indices in enumerate(lists):
+            if indices.size == 0:
+                raise ValueError(f"{name}[{number}] is empty")
+            if indices.ndim != 1 or indices.dtype.kind not in "iu":
+                raise TypeError(f"{name}[{number}] must be a list of integer indices")
+        members = np.concatenate(lists, dtype=np.int64, casting="unsafe")
+        count = int(members.max()) + 1 if size is None else size
+        outside = members[(members < 0) | (members >= count)]
+        if outside.size:
+            raise ValueError(f"{name} has index {outside[0]}, out of range 0 to {count - 1}")
+        result = cls(members, np.cumsum([0, *map(len, lists)]), count)
+        if np.any(np.diff(np.sort(result.owners * count + members)) == 0):
+            raise ValueError(f"{name} repeats an index within one list")
+        return result
+
+    def __len__(self) -> int:
+        return self.starts.size - 1
+
+    @property
+    def sizes(self) -> Array:
+        """The number of members of each group."""
+        return np.diff(self.starts)
+
+    @property
+    def owners(self) -> Array:
+        """The group of each entry of ``members``."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @property
+    def overlap(self) -> bool:
+        """Whether some index is in two groups."""
+        return bool(np.bincount(self.members).max() > 1)
+
+    @property
+    def left_out(self) -> Array:
+        """The indices that are in no group."""
+        return np.flatnonzero(np.bincount(self.members, minlength=self.size) == 0)
+
+    def take(self, which: Array) -> "Groups":
+        """Return these groups, in this order."""
+        sizes = self.starts[which + 1] - self.starts[which]
+        starts = np.append(0, np.cumsum(sizes))
+        places = np.arange(starts[-1]) + np.repeat(self.starts[which] - starts[:-1], sizes)
+        return Groups(self.members[places], starts, self.size)
+
+    def norms(self, x: Array) -> Array:
+        """Return the Euclidean norm of each group of rows of x."""
+        squares = x * x if x.ndim == 1 else np.einsum("ij,ij->i", x, x)
+        return np.sqrt(np.add.reduceat(squares[self.members], self.starts[:-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupL2(Prox):
+    """r(x) = Σ weight·‖x_g‖₂ over disjoint groups g of entries, or of rows of a matrix.
+
+    Parameters
+    ----------
+    weight
+        A number, or one for each group. Labelled groups are in the sorted order of the labels.
+    groups
+        A group size (the last group may be shorter), a label for each entry, or lists of
+        indices. Entries in no list are not penalised. None is one group of everything.
+    """
+
+    weight: Any = 1.0
+    groups: Any = None
+
+    def __post_init__(self) -> None:
+        settle(self, weight=bounded("weight", self.weight, ndim=1))
+        groups = Groups.of(self.groups, None)
+        if groups.overlap:
+            raise ValueError(
+                "groups overlap, so the prox has no closed form; use GroupLasso, or a "
+                "Constrained problem with one copy of x for each group"
+            )
+        if not (self.groups is None or isinstance(self.groups, numbers.Number)):
+            one_each("weight", self.weight, len(groups), "groups")
+
+    @property
+    def separable(self) -> Separability:
+        return "rows" if isinstance(self.groups, numbers.Integral) and self.groups == 1 else "none"
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.all(self.weight > 0)) and Groups.of(self.groups, None).left_out.size == 0
+
+    def resolve(self, rows: int) -> tuple[Groups, Array]:
+        """Return the groups of a variable with this many rows, and the weight of each."""
+        groups = Groups.of(self.groups, rows)
+        weights = one_each("weight", self.weight, len(groups), "groups")
+        return groups, np.broadcast_to(weights, len(groups))
+
+    def bind(self, shape: Shape) -> Closure:
+        groups, weights = self.resolve(shape[0])
+        lowest = np.minimum.reduceat(groups.members, groups.starts[:-1])
+        order = np.argsort(lowest, kind="stable")
+        groups = groups.take(order)
+        before = np.cumsum(np.bincount(lowest + 1, minlength=shape[0] + 1))
+        frame = Disjoint(
+            members=groups.members, starts=groups.starts, weights=weights[order], before=before
+        )
+        return PROX.bind(shrink_groups, frame)
+
+    def _value(self, x: Array) -> float:
+        groups, weights = self.resolve(len(x))
+        return float(np.sum(weights * groups.norms(x)))

@@ -1,0 +1,73 @@
+"""Checks of the terms' parameters, which may be numbers or arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.kernels.frames import Array
+from asyncprox.prox.base import Shape
+
+#: How far, relative to its bound, a point may lie outside a set: a few roundings to float32.
+ROUNDING = 1e-6
+
+
+def settle(term: object, **values: Any) -> None:
+    """Replace fields of a frozen dataclass by their checked values."""
+    vars(term).update(values)
+
+
+def frozen(array: Array) -> Any:
+    """Return a float for a 0-D array, and otherwise a read-only float64 copy."""
+    if array.ndim == 0:
+        return float(array)
+    copy = np.array(array, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def bounded(
+    name: str, value: Any, minimum: float = 0.0, *, strict: bool = False, ndim: int = 2
+) -> Any:
+    """Check a finite number, or array of at most ``ndim`` axes, against a lower bound."""
+    array = checks.dense(name, value, range(ndim + 1))
+    checks.number(name, array.min(), minimum, strict=strict)
+    return frozen(array)
+
+
+def as_matrix(name: str, value: Any, shape: Shape) -> Array:
+    """Return a parameter that broadcasts to ``shape`` as a matrix. A vector x is one column."""
+    array = np.asarray(value)
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(have not in (1, want) for have, want in pairs):
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit x of shape {shape}")
+    return array.reshape(-1, 1) if len(shape) == 1 else np.atleast_2d(array)
+
+
+def one_each(name: str, value: Any, count: int, pieces: str) -> Array:
+    """Return a parameter as a float64 vector, checked to have one entry or ``count``."""
+    array = np.array(value, dtype=np.float64, ndmin=1)
+    if array.size not in (1, count):
+        raise ValueError(f"{name} has {array.size} entries for {count} {pieces}")
+    return array
+
+
+def check_callable(**functions: Any) -> None:
+    """Check that each argument is a function."""
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {function!r}")
+
+
+def call_for_number(name: str, function: Any, x: Array) -> float:
+    """Call the user's function on a copy of x, and check that it returns one real number."""
+    result = function(np.array(x, dtype=np.float64, order="C"))
+    if np.ndim(result) != 0 or np.asarray(result).dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return one real number, not {result!r}")
+    return float(result)
+
+
+def check_shape(term: str, wanted: Shape, shape: Shape) -> None:
+    """Check the shape of x, where a vector and a matrix of one column count as the same."""
+    if (*shape, 1)[:2] != (*wanted, 1)[:2]:
+        raise ValueError(f"{term} needs x of shape {wanted}, not {shape}")

@@ -1,0 +1,173 @@
+"""Terms that apply to each column (axis=0), each row (axis=1) or all of x (axis=None)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.kernels import slicewise
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.interfaces import PROX
+from asyncprox.prox.base import Prox, Separability, Shape
+from asyncprox.prox.parameters import ROUNDING, bounded, one_each, settle
+
+
+class _Slicewise(Prox):
+    axis: int | None
+
+    @property
+    def separable(self) -> Separability:
+        return "none" if self.axis is None else "columns" if self.axis == 0 else "rows"
+
+    def _check(self, name: str) -> None:
+        checks.choice("axis", self.axis, (None, 0, 1))
+        settle(self, **{name: bounded(name, getattr(self, name), ndim=1)})
+
+    def _per_slice(self, name: str, shape: Shape) -> Array:
+        if self.axis is None:
+            return one_each(name, getattr(self, name), 1, "variable; give an axis")
+        return one_each(name, getattr(self, name), (*shape, 1)[1 - self.axis], self.separable)
+
+    def _bind(self, rule: Any, name: str, shape: Shape, variant: bool) -> Closure:
+        axis = slicewise.WHOLE if self.axis is None else self.axis
+        parameter = self._per_slice(name, shape)
+        return PROX.bind(rule, slicewise.Slicewise(axis=axis, parameter=parameter, variant=variant))
+
+    def _sums(self, x: Array) -> Array:
+        return np.atleast_1d(x.reshape(len(x), -1).sum(axis=self.axis))
+
+
+@dataclass(frozen=True, eq=False)
+class L21(_Slicewise):
+    """r(x) = Σⱼ weight·‖xⱼ‖₂ over the columns xⱼ, whose prox zeroes whole columns.
+
+    Parameters
+    ----------
+    weight
+        A number, or one for each column or row.
+    axis
+        0 sums the norms of the columns, 1 those of the rows, and None is the norm of all of x.
+    """
+
+    weight: Any = 1.0
+    axis: int | None = 0
+
+    def __post_init__(self) -> None:
+        self._check("weight")
+
+    @property
+    def bounds_scale(self) -> bool:
+        return bool(np.all(self.weight > 0))
+
+    def bind(self, shape: Shape) -> Closure:
+        return self._bind(slicewise.rescale, "weight", shape, variant=False)
+
+    def _value(self, x: Array) -> float:
+        return float(np.sum(self._per_slice("weight", x.shape) * np.sqrt(self._sums(x * x))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Ball(_Slicewise):
+    radius: Any = 1.0
+    axis: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check("radius")
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
+    @property
+    def bounds_scale(self) -> bool:
+        return True
+
+    def _indicator(self, norms: Array, shape: Shape) -> float:
+        inside = np.all(norms <= self._per_slice("radius", shape) * (1.0 + ROUNDING))
+        return 0.0 if inside else math.inf
+
+
+class L2Ball(_Ball):
+    """The set ‖x‖₂ ≤ radius.
+
+    Parameters
+    ----------
+    radius
+        A number, or one for each column or row.
+    axis
+        None bounds all of x, 0 each column and 1 each row.
+    """
+
+    def bind(self, shape: Shape) -> Closure:
+        return self._bind(slicewise.rescale, "radius", shape, variant=True)
+
+    def _value(self, x: Array) -> float:
+        return self._indicator(np.sqrt(self._sums(x * x)), x.shape)
+
+
+class L1Ball(_Ball):
+    """The set Σ|xᵢ| ≤ radius. The parameters are those of `L2Ball`."""
+
+    def bind(self, shape: Shape) -> Closure:
+        return self._bind(slicewise.project_l1, "radius", shape, variant=False)
+
+    def _value(self, x: Array) -> float:
+        return self._indicator(self._sums(np.abs(x)), x.shape)
+
+
+class Simplex(_Ball):
+    """The set x ≥ 0, Σxᵢ = radius. The parameters are those of `L2Ball`."""
+
+    def bind(self, shape: Shape) -> Closure:
+        return self._bind(slicewise.project_l1, "radius", shape, variant=True)
+
+    def _value(self, x: Array) -> float:
+        if np.any(self._sums(x) < self._per_slice("radius", x.shape) * (1.0 - ROUNDING)):
+            return math.inf
+        return self._indicator(self._sums(np.abs(x)), x.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class TopK(_Slicewise):
+    """The set of x with at most k non-zeros.
+
+    Its prox keeps exactly the k largest entries in magnitude, and of equal ones the first.
+
+    Parameters
+    ----------
+    k
+        An integer, or one for each column or row.
+    axis
+        None counts over all of x, 0 in each column and 1 in each row.
+    nonnegative
+        Also require x ≥ 0.
+    """
+
+    k: Any
+    axis: int | None = None
+    nonnegative: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if np.asarray(self.k).dtype.kind not in "iu":
+            raise TypeError(f"k must be an integer, or one for each column or row, not {self.k!r}")
+        checks.choice("nonnegative", self.nonnegative, (True, False))
+        self._check("k")
+        settle(self, k=self.k.astype(np.int64) if np.ndim(self.k) else int(self.k))
+
+    @property
+    def convex(self) -> bool:
+        return False
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
+    def bind(self, shape: Shape) -> Closure:
+        return self._bind(slicewise.keep_largest, "k", shape, variant=self.nonnegative)
+
+    def _value(self, x: Array) -> float:
+        sparse = np.all(self._sums(x != 0) <= self._per_slice("k", x.shape))
+        return 0.0 if sparse and not (self.nonnegative and x.min() < 0) else math.inf

@@ -1,0 +1,89 @@
+"""The matrix of a smooth term: dense, sparse, or a number that stands for a multiple of I."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from asyncprox import checks
+from asyncprox.kernels import linear
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+
+_EXACT_SIDE = 200  # up to this, a norm comes from the Gram matrix; beyond, from Lanczos
+_LANCZOS_TOL = 1e-4
+
+
+def checked(name: str, value: Any) -> Any:
+    """Return a float, or a matrix as `checks.matrix` does."""
+    if np.isscalar(value):
+        return checks.number(name, value, -math.inf)
+    return checks.matrix(name, value)
+
+
+def entries(matrix: Any) -> int:
+    """Return how many entries are stored."""
+    return 1 if isinstance(matrix, float) else matrix.size
+
+
+def transposed(matrix: Any) -> Any:
+    """Return the transpose, without a copy."""
+    return matrix if isinstance(matrix, float) else matrix.T
+
+
+def sparse_lines(matrix: Any) -> linear.SparseLines:
+    """Return a CSR or CSC array as the kernels read it."""
+    indices = np.ascontiguousarray(matrix.indices)
+    return linear.SparseLines(
+        data=np.ascontiguousarray(matrix.data),
+        indices=indices.view(f"u{indices.itemsize}"),
+        indptr=matrix.indptr.astype(np.int64),
+        by_rows=matrix.format == "csr",
+    )
+
+
+def bind_product(matrix: Any, columns: int) -> Closure:
+    """Return the `PRODUCT` closure for unknowns of this many columns."""
+    if isinstance(matrix, float):
+        return linear.PRODUCT.bind(linear.multiple_product, linear.Multiple(factor=matrix))
+    if scipy.sparse.issparse(matrix):
+        return linear.PRODUCT.bind(linear.sparse_product, sparse_lines(matrix))
+    by_rows = matrix.flags.c_contiguous
+    frame = linear.DenseLines(lines=matrix if by_rows else matrix.T, by_rows=by_rows)
+    blas = columns > 1 and matrix.dtype == np.float64
+    return linear.PRODUCT.bind(linear.blas_product if blas else linear.dense_product, frame)
+
+
+def multiply(matrix: Any, x: Array) -> Array:
+    """Return matrix @ x in float64. NumPy would first copy a float32 matrix."""
+    if isinstance(matrix, float):
+        return matrix * x
+    if matrix.dtype == np.float64:
+        return matrix @ x
+    unknowns = np.array(x, dtype=np.float64, order="C").reshape(len(x), -1)
+    out = np.empty((matrix.shape[0], unknowns.shape[1]))
+    bind_product(matrix, out.shape[1])(unknowns, out, 0, len(out))
+    return out.reshape(len(out), *x.shape[1:])
+
+
+def squared_norm(matrix: Any) -> float:
+    """Return the largest eigenvalue of AᵀA: exactly if A is small, or else a tight upper bound."""
+    if isinstance(matrix, float):
+        return matrix * matrix
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    side, sparse = tall.shape[1], scipy.sparse.issparse(tall)
+    if side <= _EXACT_SIDE:
+        tall = tall.astype(np.float64, copy=False)
+        gram = tall.T @ tall
+        return float(np.linalg.eigvalsh(gram.toarray() if sparse else gram)[-1])
+    start = np.random.default_rng(0).standard_normal(side)
+    scale = float(np.abs(multiply(tall, start)).max())
+    if scale == 0.0:
+        return 0.0
+    gram = scipy.sparse.linalg.LinearOperator(
+        (side, side), lambda x: multiply(tall.T, multiply(tall, x)) / scale**2, dtype=np.float64
+    )
+    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, tol=_LANCZOS_TOL, return_eigenvectors=False)
+    return float(top[0]) * scale**2 * (1.0 + _LANCZOS_TOL)

@@ -1,0 +1,100 @@
+"""Kernels around the user's own functions. They are compiled anew in each process."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array, Frame
+from asyncprox.kernels.interfaces import GRADIENT, PROX
+from asyncprox.kernels.jit import kernel
+
+_uncached = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True)
+
+
+class _Stateless(Frame):
+    unused: int
+
+
+def bind_prox(function: Callable[..., Any], shape: tuple[int, ...]) -> Closure:
+    """Return the `PROX` closure of ``function(x, step)``."""
+    compiled = _compiled("prox", function, len(shape), types.float64)
+    _try_on_zeros("prox", compiled, shape, 1.0)
+    return PROX.bind(_prox_kernel(compiled, len(shape)), _Stateless(unused=0))
+
+
+def bind_gradient(function: Callable[..., Any], shape: tuple[int, ...]) -> Closure:
+    """Return the `GRADIENT` closure of ``function(x)``."""
+    compiled = _compiled("gradient", function, len(shape))
+    _try_on_zeros("gradient", compiled, shape)
+    return GRADIENT.bind(_gradient_kernel(compiled, len(shape)), _Stateless(unused=0))
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(name: str, function: Any, ndim: int, *others: Any) -> Any:
+    """Compile ``function`` for an x of ``ndim`` dimensions, and check the type it returns."""
+    arguments = (types.Array(types.float64, ndim, "C"), *others)
+    try:
+        jitted = isinstance(function, numba.core.dispatcher.Dispatcher)
+        compiled = function if jitted else _uncached(function)
+        returned = numba.typeof(compiled).get_call_type(compiled.typingctx, arguments, {})
+    except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
+        raise TypeError(f"Numba cannot compile {name} for a {ndim}-D float64 x: {error}") from None
+    kind = returned.return_type if returned else "nothing for these arguments"
+    real = isinstance(kind, types.Array) and isinstance(kind.dtype, types.Float | types.Integer)
+    if not real or getattr(kind, "ndim", None) != ndim:
+        raise TypeError(f"{name} must return a real array of the shape of x, but returns {kind}")
+    return compiled
+
+
+def _try_on_zeros(name: str, compiled: Any, shape: tuple[int, ...], *others: float) -> None:
+    returned = shape
+    with contextlib.suppress(Exception):  # zero may lie outside the function's domain
+        returned = compiled(np.zeros(shape), *others).shape
+    if returned != shape:
+        raise ValueError(f"{name} must return the shape of x, {shape}, but returns {returned}")
+
+
+@kernel
+def _as_vector(x: Array) -> Array:
+    return x.ravel()
+
+
+@kernel
+def _as_matrix(x: Array) -> Array:
+    return x
+
+
+@_uncached
+def _store(result: Array, out: Array) -> None:
+    if result.shape != out.shape:
+        raise ValueError("a custom function must return an array of the shape of x")
+    target = out.ravel()
+    for i, value in enumerate(result.copy().ravel()):  # the result may be a view of out
+        target[i] = value
+
+
+@functools.lru_cache(maxsize=64)
+def _prox_kernel(compiled: Any, ndim: int) -> Any:
+    view = _as_vector if ndim == 1 else _as_matrix
+
+    def prox(_: Frame, x: Array, step: float, row: int, column: int) -> None:
+        _store(compiled(view(x), step), view(x))
+
+    return _uncached(prox)
+
+
+@functools.lru_cache(maxsize=64)
+def _gradient_kernel(compiled: Any, ndim: int) -> Any:
+    view = _as_vector if ndim == 1 else _as_matrix
+
+    def gradient(_: Frame, x: Array, out: Array) -> None:
+        _store(compiled(view(x).copy()), view(out))  # the function may write to its argument
+
+    return _uncached(gradient)
