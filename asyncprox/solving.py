@@ -1,17 +1,22 @@
 """`solve`: the user's way in. It joins a problem, a method and a schedule."""
 
+import dataclasses
 import math
+import os
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from asyncprox import checks
+from asyncprox.engine.checkpoint import Checkpoint
 from asyncprox.engine.cores import usable_cores
-from asyncprox.engine.driver import Limits, drive
+from asyncprox.engine.driver import Driver
 from asyncprox.engine.monitor import Callback, Monitor
 from asyncprox.engine.pool import Pool
-from asyncprox.engine.protocol import Context, Method, Schedule
+from asyncprox.engine.protocol import Method, Request, Schedule
 from asyncprox.engine.result import Result
 from asyncprox.engine.schedules import Locked, LockFree
 from asyncprox.methods.defaults import default_method
@@ -33,6 +38,8 @@ def solve(
     check_every: int | None = None,
     progress: bool = False,
     slowdown: Sequence[float] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 30.0,
 ) -> Result:
     """Minimise a problem.
 
@@ -68,6 +75,12 @@ def solve(
         Whether to show a progress bar.
     slowdown
         Injects stragglers: worker i takes ``slowdown[i]`` times as long over each task.
+    checkpoint
+        A file to save the run in: periodically, on Ctrl-C or an error, and at the end. If it
+        exists, the run resumes from it rather than from ``x0``, and its epochs count toward
+        ``max_epochs``. Another problem's checkpoint is refused.
+    checkpoint_every
+        The seconds between saves, which happen at checks. 0 saves at every check.
 
     Returns
     -------
@@ -78,44 +91,80 @@ def solve(
     ConvergenceWarning
         If the run ends out of epochs or time, diverged or infeasible.
     """
+    if method is None:
+        method = default_method(_checked_problem(problem), scheduled=schedule is not None)
+    request = checked_request(
+        problem,
+        method,
+        tol=tol,
+        max_epochs=max_epochs,
+        time_limit=time_limit,
+        x0=x0,
+        seed=seed,
+        check_every=check_every,
+    )
+    schedule = _checked_schedule(method, schedule)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    every = checks.number("checkpoint_every", checkpoint_every)
+    saver = None if checkpoint is None else Checkpoint(checkpoint, problem, every)
+    earlier = saver.earlier if saver else None
+    if earlier:
+        remaining = max(request.max_epochs - earlier.epochs, 0)
+        request = dataclasses.replace(request, origin=_origin(earlier), epoch_limit=remaining)
+    request = schedule.adjust(request)
+
+    with (
+        _pool(request, schedule, workers, slowdown) as pool,
+        Monitor(request.max_epochs, callback, progress, earlier) as monitor,
+    ):
+        driver = Driver(request, pool, schedule.executor(pool), monitor, saver)
+        result = driver.drive()
+    driver.warn_if_unhappy(result)
+    return result
+
+
+def checked_request(
+    problem: Problem,
+    method: Method,
+    *,
+    tol: float = 1e-6,
+    max_epochs: int | None = None,
+    time_limit: float | None = None,
+    x0: Any = None,
+    seed: int | None = None,
+    check_every: int | None = None,
+) -> Request:
+    """Check these arguments of `solve`, and start the clock of the time limit."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as SAPALM(), not {method!r}")
+    endless = time_limit is None or time_limit == math.inf
+    seconds = math.inf if endless else checks.number("time_limit", time_limit)
+    return Request(
+        problem=_checked_problem(problem),
+        method=method,
+        seed=secrets.randbits(63) if seed is None else checks.integer("seed", seed) % 2**63,
+        tol=checks.number("tol", tol),
+        epoch_limit=None if max_epochs is None else checks.integer("max_epochs", max_epochs),
+        check_every=None if check_every is None else checks.integer("check_every", check_every, 1),
+        deadline=time.monotonic() + seconds,
+        origin=_origin(x0),
+    )
+
+
+def _origin(x0: Any) -> tuple[Any, Any, Mapping[str, float]]:
+    return (x0.x, x0.y, x0.tuning) if isinstance(x0, Result) else (x0, None, {})
+
+
+def _checked_problem(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Factorization, Composite or Constrained, not {type(problem)}"
         )
-    method = default_method(problem, scheduled=schedule is not None) if method is None else method
-    schedule = _checked_schedule(method, schedule)
-    tol = checks.number("tol", tol)
-    limits = Limits(
-        method.default_epochs if max_epochs is None else checks.integer("max_epochs", max_epochs),
-        None if check_every is None else checks.integer("check_every", check_every, 1),
-    )
-    seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed) % 2**63
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {callback!r}")
-    earlier = x0 if isinstance(x0, Result) else None
-
-    with _pool(problem, method, workers, slowdown, time_limit) as pool:
-        context = Context(
-            pool=pool,
-            executor=schedule.executor(pool),
-            seed=seed,
-            tol=tol,
-            x0=earlier.x if earlier else x0,
-            y0=earlier.y if earlier else None,
-            tuning=earlier.tuning if earlier else {},
-        )
-        monitor = Monitor(limits.max_epochs, callback, progress)
-        result = None
-        try:
-            result = drive(method.start(problem, context), context, limits, monitor)
-        finally:
-            monitor.close(converged=result is not None and result.status == "converged")
-    return result
+    return problem
 
 
 def _checked_schedule(method: Method, schedule: Schedule | None) -> Schedule:
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as SAPALM(), not {method!r}")
     if schedule is None:
         return LockFree() if method.asynchronous else Locked()
     if not isinstance(schedule, Schedule):
@@ -129,17 +178,20 @@ def _checked_schedule(method: Method, schedule: Schedule | None) -> Schedule:
 
 
 def _pool(
-    problem: Problem,
-    method: Method,
-    workers: int | None,
-    slowdown: Sequence[float],
-    time_limit: float | None,
+    request: Request, schedule: Schedule, workers: int | None, slowdown: Sequence[float]
 ) -> Pool:
-    factors = [checks.number("slowdown", factor, 1.0) for factor in slowdown]
+    factors = checked_slowdown(slowdown, workers)
     if workers is None:
-        workers = max(len(factors), min(usable_cores(), method.useful_workers(problem)))
-    if checks.integer("workers", workers, 1) < len(factors):
+        useful = request.method.useful_workers(request.problem) if schedule.threaded else 1
+        workers = max(len(factors), min(usable_cores(), useful))
+    return Pool(workers, factors, request.deadline)
+
+
+def checked_slowdown(slowdown: Sequence[float], workers: int | None) -> list[float]:
+    """Check the stragglers' factors, and the number of workers that they apply to."""
+    if not np.iterable(slowdown):
+        raise TypeError(f"slowdown must hold a factor per worker, such as (1, 5), not {slowdown!r}")
+    factors = [checks.number("slowdown", factor, 1.0) for factor in slowdown]
+    if workers is not None and checks.integer("workers", workers, 1) < len(factors):
         raise ValueError(f"slowdown has {len(factors)} entries for {workers} workers")
-    if time_limit is None or time_limit == math.inf:
-        return Pool(workers, factors)
-    return Pool(workers, factors, time.monotonic() + checks.number("time_limit", time_limit))
+    return factors

@@ -1,14 +1,17 @@
 """The one loop that drives every method: advance, check, stop."""
 
+import dataclasses
+import functools
 import math
 import time
-from dataclasses import dataclass
 
 import numpy as np
 
+from asyncprox.engine.checkpoint import Checkpoint
 from asyncprox.engine.monitor import Monitor
-from asyncprox.engine.protocol import Context, Measurement, Run
-from asyncprox.engine.result import Result, Status
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Context, Executor, Measurement, Outcome, Request
+from asyncprox.engine.result import History, Result, Status
 from asyncprox.errors import ConvergenceWarning, warn
 
 _WHAT_TO_TRY: dict[Status, str] = {
@@ -19,70 +22,106 @@ _WHAT_TO_TRY: dict[Status, str] = {
 }
 
 
-@dataclass(frozen=True)
-class Limits:
-    """When to check and when to give up."""
+class Driver:
+    """Starts the method of a request, and runs it once."""
 
-    max_epochs: int
-    check_every: int | None
+    def __init__(
+        self,
+        request: Request,
+        pool: Pool,
+        executor: Executor,
+        monitor: Monitor,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self._request, self._monitor, self._checkpoint = request, monitor, checkpoint
+        self._context = Context(pool, executor, request.seed, request.tol, *request.origin)
+        self._run = request.method.start(request.problem, self._context)
+        self._epochs = 0
+        self._state = Measurement(math.nan, math.nan)
 
+    def drive(self) -> Result:
+        """Iterate until something ends the run, and report it as recomputed from the solution."""
+        try:
+            result = self._conclude(self._iterate())
+            if self._checkpoint:
+                self._checkpoint.keep(dataclasses.replace(result, trace=None))
+            return self._monitor.with_history(result)
+        finally:
+            if self._checkpoint:
+                self._checkpoint.save(self._monitor)
 
-def drive(run: Run, context: Context, limits: Limits, monitor: Monitor) -> Result:
-    """Iterate until something ends the run, and report it as recomputed from the solution."""
-    status, state, epochs = _iterate(run, context, limits, monitor)
-    x, y = run.solution()
-    if status != "converged":
-        state = run.certify()
-    if _is_broken(state) or not all(np.isfinite(block).all() for block in x):
-        status = "diverged"
-    elif status in ("max_epochs", "time_limit") and state.residual < context.tol:
-        status = "converged"
-    monitor.record(epochs, state)
-    if status in _WHAT_TO_TRY:
-        warn(
-            f"The solve ended with status {status!r} after {epochs} epochs, at a residual of "
-            f"{state.residual:.2e} (tol={context.tol:g}). {_WHAT_TO_TRY[status]} "
-            f"{run.advice(status)}".rstrip(),
-            ConvergenceWarning,
-        )
-    return Result(
-        x=x,
-        y=y,
-        status=status,
-        objective=float(state.objective),
-        residual=float(state.residual),
-        epochs=epochs,
-        history=monitor.history(),
-        delays=context.executor.delays,
-        trace=context.executor.trace(),
-        workers=context.pool.workers,
-        tuning=run.tuning(),
-    )
+    def warn_if_unhappy(self, result: Result) -> None:
+        """Say what to try if the run ended without an answer."""
+        if result.status in _WHAT_TO_TRY:
+            warn(
+                f"The solve ended with status {result.status!r} after {result.epochs} epochs, at "
+                f"a residual of {result.residual:.2e} (tol={self._request.tol:g}). "
+                f"{_WHAT_TO_TRY[result.status]} {self._run.advice(result.status)}".rstrip(),
+                ConvergenceWarning,
+            )
 
+    def _iterate(self) -> Status:
+        request, run = self._request, self._run
+        if self._monitor.resumed and self._note(run.certify()).residual < request.tol:
+            return "converged"
+        while self._epochs < request.max_epochs:
+            asked = min(request.check_every or run.interval(), request.max_epochs - self._epochs)
+            done = run.advance(asked)
+            self._epochs += math.ceil(done)
+            if status := self._check():
+                return status
+            if request.ending and self._epochs >= request.ending[0]:
+                return request.ending[1]
+            if done < asked or time.monotonic() > request.deadline:
+                return "time_limit"
+        return "max_epochs"
 
-def _iterate(
-    run: Run, context: Context, limits: Limits, monitor: Monitor
-) -> tuple[Status, Measurement, int]:
-    epochs, state = 0, Measurement(math.nan, math.nan)
-    while epochs < limits.max_epochs:
-        asked = min(limits.check_every or run.interval(), limits.max_epochs - epochs)
-        done = run.advance(asked)
-        epochs += math.ceil(done)
-        state = run.measure()
-        monitor.record(epochs, state)
+    def _check(self) -> Status | None:
+        """Look at the paused run, and return the status that ends it, if any."""
+        state, tol = self._note(self._run.measure()), self._request.tol
         if state.verdict is not None or _is_broken(state):
-            return state.verdict or "diverged", state, epochs
-        if state.residual < context.tol:  # an estimate, which only the user's data can confirm
-            state = run.certify()
-            monitor.record(epochs, state)
-        stop_requested = monitor.asks_to_stop(run, epochs, state)
-        if state.residual < context.tol:
-            return "converged", state, epochs
-        if stop_requested:
-            return "stopped", state, epochs
-        if done < asked or time.monotonic() > context.pool.deadline:
-            return "time_limit", state, epochs
-    return "max_epochs", state, epochs
+            return state.verdict or "diverged"
+        if state.residual < tol:  # an estimate, which only the user's data can confirm
+            state = self._note(self._run.certify())
+        if self._checkpoint:
+            self._checkpoint.offer(functools.partial(self._snapshot, "stopped"), self._monitor)
+        stop_requested = self._monitor.asks_to_stop(self._run, state)
+        if state.residual < tol:
+            return "converged"
+        return "stopped" if stop_requested else None
+
+    def _conclude(self, ending: Status) -> Result:
+        state = self._state if ending == "converged" else self._note(self._run.certify())
+        result, status = self._snapshot(ending), ending
+        if _is_broken(state) or not all(np.isfinite(block).all() for block in result.x):
+            status = "diverged"
+        elif ending in ("max_epochs", "time_limit") and state.residual < self._request.tol:
+            status = "converged"
+        if status == "converged":
+            self._monitor.fill_bar()
+        outcome = Outcome(self._epochs, ending, (result.x, result.y))
+        trace = self._context.executor.trace(self._request, outcome)
+        return dataclasses.replace(result, status=status, trace=trace)
+
+    def _note(self, state: Measurement) -> Measurement:
+        self._state = state
+        self._monitor.record(self._epochs, state)
+        return state
+
+    def _snapshot(self, status: Status) -> Result:
+        x, y = self._run.solution()
+        return Result(
+            x=x,
+            y=y,
+            status=status,
+            objective=float(self._state.objective),
+            residual=float(self._state.residual),
+            epochs=self._monitor.earlier_epochs + self._epochs,
+            history=History(),  # added on use: building it at each check takes quadratic time
+            delays=self._monitor.earlier_delays + self._context.executor.delays,
+            workers=self._context.pool.workers,
+            tuning=dict(self._run.tuning()),
+        )
 
 
 def _is_broken(state: Measurement) -> bool:

@@ -1,12 +1,13 @@
 """What watches a solve: its history, the progress bar and the user's callback."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from asyncprox.engine.protocol import Measurement, Run
-from asyncprox.engine.result import History
+from asyncprox.engine.result import Delays, History, Result
 from asyncprox.kernels.frames import Array
 
 
@@ -43,20 +44,42 @@ Callback = Callable[[Iterate], object]
 
 
 class Monitor:
-    """Keeps the history, and tells the progress bar and the callback of each check."""
+    """Keeps the history, and tells the progress bar and the callback of each check.
 
-    def __init__(self, max_epochs: int, callback: Callback | None, progress: bool) -> None:
-        self._started = time.monotonic()
-        self._rows: list[dict[str, float]] = []
+    Use it in a ``with`` block. A run resumed from ``earlier`` carries on its epochs, times and
+    delays; the epochs passed to the methods here are the new ones alone.
+    """
+
+    def __init__(
+        self,
+        max_epochs: int,
+        callback: Callback | None = None,
+        progress: bool = False,
+        earlier: Result | None = None,
+    ) -> None:
+        self.resumed = earlier is not None
+        self.earlier_epochs = earlier.epochs if earlier else 0
+        self.earlier_delays = earlier.delays if earlier else Delays()
+        self._rows = earlier.history.rows() if earlier else []
+        self._started = time.monotonic() - (self._rows[-1]["time"] if self._rows else 0.0)
         self._callback = callback
         self._bar: Any = None
         if progress:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=max_epochs, unit="epoch")
+            first = self.earlier_epochs
+            self._bar = tqdm(total=first + max_epochs, initial=first, unit="epoch")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
     def record(self, epoch: int, state: Measurement) -> None:
         """Add a row, or correct the last one if it is of the same epoch."""
+        epoch += self.earlier_epochs
         same_epoch = self._rows and self._rows[-1]["epoch"] == epoch
         self._rows.append(
             (self._rows.pop() if same_epoch else {})
@@ -68,17 +91,19 @@ class Monitor:
             self._bar.set_postfix_str(summary, refresh=False)
             self._bar.update(epoch - self._bar.n)
 
-    def asks_to_stop(self, run: Run, epoch: int, state: Measurement) -> bool:
+    def asks_to_stop(self, run: Run, state: Measurement) -> bool:
         """Call the callback, which stops the solve by returning something true."""
         if self._callback is None:
             return False
-        return bool(self._callback(Iterate(run, epoch, self._rows[-1]["time"], state)))
+        row = self._rows[-1]
+        return bool(self._callback(Iterate(run, int(row["epoch"]), row["time"], state)))
 
-    def history(self) -> History:
-        return History.of(self._rows)
+    def with_history(self, result: Result) -> Result:
+        """Give a result the history up to its epoch."""
+        rows = [row for row in self._rows if row["epoch"] <= result.epochs]
+        return dataclasses.replace(result, history=History.of(rows))
 
-    def close(self, converged: bool) -> None:
+    def fill_bar(self) -> None:
+        """Show the work as complete, though it took fewer epochs than were allowed."""
         if self._bar is not None:
-            if converged:
-                self._bar.total = self._bar.n
-            self._bar.close()
+            self._bar.total = self._bar.n

@@ -1,5 +1,6 @@
 """The order in which blocks are updated."""
 
+from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
@@ -11,28 +12,41 @@ ORDERS = ("cyclic", "shuffle", "random")
 _CHUNK = 4096  # tickets drawn at a time, so that the order does not depend on how it is taken
 
 
-class BlockOrder:
-    """An endless sequence of blocks, which depends on the seed alone."""
+class Stream(ABC):
+    """An endless sequence of integers, drawn in chunks."""
 
-    def __init__(self, order: Order, blocks: int, seed: int) -> None:
+    def __init__(self) -> None:
         self.taken = 0
-        self._order, self._blocks = order, blocks
-        self._rng = np.random.default_rng([seed, 1])
         self._ahead = np.empty(0, np.int64)
 
     def peek(self, count: int) -> Array:
-        """Return the next ``count`` blocks."""
-        chunks = [self._ahead]
-        while sum(map(len, chunks)) < count:
+        """Return the next ``count`` entries."""
+        chunks, size = [self._ahead], self._ahead.size
+        while size < count:
             chunks.append(self._draw())
+            size += chunks[-1].size
         if len(chunks) > 1:
             self._ahead = np.concatenate(chunks)
         return self._ahead[:count]
 
     def skip(self, count: int) -> None:
-        """Move past ``count`` blocks that `peek` has shown."""
+        """Move past ``count`` entries that `peek` has shown."""
         self._ahead = self._ahead[count:]
         self.taken += count
+
+    @abstractmethod
+    def _draw(self) -> Array:
+        """Return the next chunk."""
+
+
+class BlockOrder(Stream):
+    """An endless sequence of blocks, which depends on the seed alone."""
+
+    def __init__(self, order: Order, blocks: int, seed: int) -> None:
+        super().__init__()
+        self.seed = seed
+        self._order, self._blocks = order, blocks
+        self._rng = np.random.default_rng([seed, 1])
 
     def _draw(self) -> Array:
         epochs = np.tile(np.arange(self._blocks), (-(-_CHUNK // self._blocks), 1))

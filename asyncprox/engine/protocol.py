@@ -1,5 +1,6 @@
 """What the driver, the methods and the schedules ask of one another."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any, ClassVar
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.result import Delays, Status
+from asyncprox.engine.trace import Trace
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.updates import Stages
@@ -45,6 +47,34 @@ class Updates:
         return self.room.size
 
 
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The checked arguments of `solve` that decide its result."""
+
+    problem: Any
+    method: "Method"
+    seed: int
+    tol: float
+    epoch_limit: int | None = None  # None leaves it to the method
+    check_every: int | None = None  # likewise
+    deadline: float = math.inf  # on the clock of `time.monotonic`
+    origin: tuple[Any, Array | None, Mapping[str, float]]  # a `Context`'s x0, y0 and tuning
+    ending: tuple[int, Status] | None = None  # end so at this epoch, as a recorded run did
+
+    @property
+    def max_epochs(self) -> int:
+        return self.method.default_epochs if self.epoch_limit is None else self.epoch_limit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """When, why and where an iteration ended."""
+
+    epochs: int
+    ending: Status
+    solution: tuple[list[Array], Array | None]
+
+
 class Executor(ABC):
     """A schedule at work on one solve.
 
@@ -72,13 +102,24 @@ class Executor(ABC):
     def discard_reads(self) -> None:  # noqa: B027  (real threads hold no read across a pause)
         """Forget reads made for updates still to come, after the method rewrote the iterate."""
 
-    def trace(self) -> Any:
-        """Return the record of the run, if one was kept."""
+    def trace(self, request: Request, outcome: Outcome) -> Trace | None:
+        """Return the record of the finished run, if one was kept."""
         return None
+
+    def _count(self, delays: Delays) -> Delays:
+        self.delays += delays
+        return delays
 
 
 class Schedule(ABC):
     """Says who runs which update when."""
+
+    #: Whether updates run on the pool's threads, rather than on the caller's alone.
+    threaded: ClassVar[bool] = True
+
+    def adjust(self, request: Request) -> Request:
+        """Return the solve to run for the one requested, or raise an error that says why not."""
+        return request
 
     @abstractmethod
     def executor(self, pool: Pool) -> Executor:

@@ -1,11 +1,13 @@
 """What a solve returns."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
+from asyncprox.engine.trace import Trace
 from asyncprox.kernels.frames import Array
 
 Status = Literal["converged", "max_epochs", "time_limit", "stopped", "diverged", "infeasible"]
@@ -66,6 +68,11 @@ class History(dict[str, Array]):
         names = dict.fromkeys(name for row in rows for name in row)
         return cls({name: np.array([row.get(name, np.nan) for row in rows]) for name in names})
 
+    def rows(self) -> list[dict[str, float]]:
+        """Return one row per check."""
+        columns = [column.tolist() for column in self.values()]
+        return [dict(zip(self, row, strict=True)) for row in zip(*columns, strict=True)]
+
     def __getattr__(self, name: str) -> Array:
         if name not in self:
             raise AttributeError(f"the history has no {name!r}; it has {', '.join(self)}")
@@ -108,9 +115,15 @@ class Result:
     epochs: int
     history: History
     delays: Delays
-    trace: Any = None
+    trace: Trace | None = None
     workers: int = 1
     tuning: Mapping[str, float] = field(default_factory=dict)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result and its trace to one .npz file, atomically. `load` reads it back."""
+        from asyncprox.engine.storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return (

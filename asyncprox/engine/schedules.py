@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncprox import checks
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.program import Program
 from asyncprox.engine.protocol import Executor, Schedule, Updates
+from asyncprox.engine.recording import Recorder
 from asyncprox.engine.result import Delays
 from asyncprox.kernels.atomics import STRIDE
 from asyncprox.kernels.frames import Array
@@ -19,10 +21,22 @@ class LockFree(Schedule):
     """No barrier: reads may be stale, and writes are in place.
 
     A worker waits only if another is still updating the very block that it drew.
+
+    Parameters
+    ----------
+    record
+        Keep a trace of the run in ``result.trace``, for `Replay`. A read and a write then never
+        overlap, but gradients and proximal maps still run in parallel.
     """
 
+    record: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("record", self.record, (True, False))
+
     def executor(self, pool: Pool) -> Executor:
-        return Threads(pool, locked=False)
+        threads = Threads(pool, locked=False)
+        return Recorder(threads, pool) if self.record else threads
 
 
 @dataclass(frozen=True)
@@ -64,9 +78,7 @@ class Threads(Executor):
         program = Program.gated(TASK.bind(update_block, ledger), gate)
         done = self._pool.run(program, interruptible=True)
         updates.order.skip(done)
-        delays = Delays.of(ledger.delays[:done])
-        self.delays += delays
-        return delays
+        return self._count(Delays.of(ledger.delays[:done]))
 
 
 def room_gates(rooms: Array) -> Array:

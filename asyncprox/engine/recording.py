@@ -1,0 +1,110 @@
+"""Keeping the trace of a run."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from asyncprox.engine.fingerprint import digest, fingerprint
+from asyncprox.engine.playing import Events
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Executor, Outcome, Request, Updates
+from asyncprox.engine.result import Delays
+from asyncprox.engine.trace import EVENTS, Trace
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.recording import (
+    COLUMNS,
+    DELAY,
+    END,
+    READ,
+    START,
+    WORKER,
+    WRITTEN,
+    Log,
+    logged_read,
+    logged_write,
+)
+from asyncprox.kernels.updates import STAGE, Stages
+
+
+class Tape:
+    """Joins the events of each batch into a `Trace`."""
+
+    def __init__(self, workers: int, *, simulated: bool = False, consistent: bool = True) -> None:
+        self._workers, self._simulated, self._consistent = workers, simulated, consistent
+        self._columns: list[tuple[Array, ...]] = [(np.empty(0, np.int64),) * len(EVENTS)]
+        self._batches: list[tuple[int, int, bool]] = []
+        self._writes = 0
+
+    def add(self, events: Events, start: Array, end: Array, asked: int, locked: bool) -> None:
+        """Append a batch, in which ``asked`` updates were to be done."""
+        read, written = events.read + self._writes, events.written + self._writes
+        self._columns.append((events.block, events.slot, read, written, events.delay, start, end))
+        self._batches.append((asked, written.size, locked))
+        self._writes += written.size
+
+    def trace(self, request: Request, outcome: Outcome) -> Trace:
+        """Return the trace of the finished run."""
+        columns = map(np.concatenate, zip(*self._columns, strict=True))
+        return Trace(
+            **dict(zip(EVENTS, columns, strict=True)),
+            batches=np.array(self._batches, np.int64).reshape(-1, 3),
+            workers=self._workers,
+            simulated=self._simulated,
+            consistent=self._consistent,
+            seed=request.seed,
+            tol=request.tol,
+            max_epochs=request.max_epochs,
+            check_every=request.check_every or 0,
+            epochs=outcome.epochs,
+            ending=outcome.ending,
+            problem=fingerprint(request.problem),
+            method=fingerprint(request.method),
+            origin=digest(request.origin),
+            solution=digest(outcome.solution),
+        )
+
+
+class Recorder(Executor):
+    """Logs the reads and writes of real threads."""
+
+    def __init__(self, threads: Executor, pool: Pool) -> None:
+        self.slots, self.nominal_delay = threads.slots, threads.nominal_delay
+        self.delays = Delays()
+        self._threads, self._pool = threads, pool
+        self._tape = Tape(pool.workers)
+        self._started = time.clock_gettime_ns(time.CLOCK_MONOTONIC)
+
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        order = updates.order.peek(epochs * updates.blocks)
+        log = Log(
+            crew=self._pool.crew,
+            stages=updates.stages,
+            first_ticket=updates.order.taken,
+            door=_cache_lines(1)[0],
+            rows=_cache_lines(order.size),
+        )
+        stages = Stages(
+            read=STAGE.bind(logged_read, log),
+            prepare=updates.stages.prepare,
+            propose=updates.stages.propose,
+            write=STAGE.bind(logged_write, log),
+        )
+        logged = dataclasses.replace(updates, stages=stages)
+        done = self._threads.run(logged, epochs, locked=locked).count
+        column = log.rows[:done].T
+        events = Events(order[:done], column[WORKER], column[READ], column[WRITTEN], column[DELAY])
+        start, end = (1e-9 * (column[time] - self._started) for time in (START, END))
+        self._tape.add(events, start, end, order.size, locked)
+        # The stamps are exact where the threads' own count may be off by a write under way.
+        return self._count(events.delays(done, locked))
+
+    def trace(self, request: Request, outcome: Outcome) -> Trace:
+        return self._tape.trace(request, outcome)
+
+
+def _cache_lines(count: int) -> Array:
+    """Return rows of zeros, each on a cache line of its own."""
+    words = np.zeros((count + 1) * COLUMNS, np.int64)
+    first = -(words.ctypes.data // 8) % COLUMNS
+    return words[first : first + count * COLUMNS].reshape(count, COLUMNS)

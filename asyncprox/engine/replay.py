@@ -1,0 +1,105 @@
+"""Repeating a recorded run on one thread."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from asyncprox.engine.fingerprint import difference, digest, fingerprint
+from asyncprox.engine.playing import Events, play
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Executor, Outcome, Request, Schedule, Updates
+from asyncprox.engine.result import Delays, Status
+from asyncprox.engine.trace import Trace
+from asyncprox.errors import warn
+
+# The endings that no repeat of the arithmetic would bring about.
+_FROM_OUTSIDE: dict[str, Status] = {"stopped": "stopped", "time_limit": "time_limit"}
+_LIKELY_CAUSE = (
+    "The bits of a run depend on the CPU and on the versions of asyncprox, NumPy and Numba, and "
+    "a custom kernel must depend on its arguments alone."
+)
+
+
+@dataclass(frozen=True)
+class Replay(Schedule):
+    """One thread that repeats a run of ``LockFree(record=True)`` to the same bits.
+
+    Give `solve` the same problem, method and ``x0``; any other is refused. The seed, the
+    tolerance, the checks and the ending come from the trace, whatever `solve` is told. A
+    callback or a smaller ``max_epochs`` ends the replay early.
+
+    Parameters
+    ----------
+    trace
+        The ``trace`` of the recorded `Result`.
+    """
+
+    trace: Trace
+
+    threaded: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.trace, Trace):
+            raise TypeError(
+                "trace must be the .trace of a result solved with LockFree(record=True), "
+                f"not {self.trace!r}"
+            )
+        self.trace.check()
+
+    def adjust(self, request: Request) -> Request:
+        trace = self.trace
+        if reason := difference(trace.problem, fingerprint(request.problem)):
+            raise ValueError(f"the trace was recorded on a different problem: {reason}")
+        if reason := difference(trace.method, fingerprint(request.method)):
+            raise ValueError(f"the trace was recorded with a different method: {reason}")
+        if trace.origin != digest(request.origin):
+            raise ValueError("the trace was recorded from a different start: pass the same x0")
+        ending = _FROM_OUTSIDE.get(trace.ending)
+        limit = trace.max_epochs if request.epoch_limit is None else request.epoch_limit
+        return dataclasses.replace(
+            request,
+            seed=trace.seed,
+            tol=trace.tol,
+            epoch_limit=min(limit, trace.max_epochs),
+            check_every=trace.check_every or None,
+            deadline=math.inf,
+            ending=(trace.epochs, ending) if ending else None,
+        )
+
+    def executor(self, pool: Pool) -> Executor:
+        return Player(self.trace, pool)
+
+
+class Player(Executor):
+    """Plays the batches of a trace, as the method asks for them."""
+
+    def __init__(self, trace: Trace, pool: Pool) -> None:
+        self.slots, self.nominal_delay = trace.workers, trace.workers - 1
+        self.delays = Delays()
+        self._trace, self._pool = trace, pool
+        self._batches = iter(trace.batches.tolist())
+
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        trace, first = self._trace, self.delays.count
+        asked, length, was_locked = next(self._batches, (0, 0, locked))
+        if asked == 0 and trace.ending == "time_limit":
+            return Delays()
+        turns, rows = epochs * updates.blocks, slice(first, first + length)
+        same_blocks = np.array_equal(updates.order.peek(length), trace.block[rows])
+        if turns > asked or locked != was_locked or not same_blocks:
+            raise RuntimeError(f"The replay left its trace after {first} updates. {_LIKELY_CAUSE}")
+        read, written = trace.read[rows] - first, trace.written[rows] - first
+        events = Events(trace.block[rows], trace.worker[rows], read, written, trace.delay[rows])
+        done = play(self._pool, updates, events, min(turns, length), consistent=trace.consistent)
+        return self._count(events.delays(done, locked))
+
+    def trace(self, request: Request, outcome: Outcome) -> Trace | None:
+        trace = self._trace
+        if self.delays.count < len(trace) and outcome.ending in ("stopped", "max_epochs"):
+            return None  # the caller ended it early
+        if digest(outcome.solution) != trace.solution:
+            warn(f"The replay did not end on the recorded bits. {_LIKELY_CAUSE}", RuntimeWarning)
+        return trace

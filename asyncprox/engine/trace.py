@@ -1,0 +1,90 @@
+"""The record of a lock-free run."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+
+#: The arrays of a `Trace` that have one entry per update.
+EVENTS = ("block", "worker", "read", "written", "delay", "start", "end")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trace:
+    """Who read and wrote what when: all that `Replay` needs. It takes 56 bytes an update.
+
+    Attributes
+    ----------
+    block, worker : (updates,) int64
+        What each update changed, and who ran it, in the order of the tickets.
+    read, written : (updates,) int64
+        How many writes came before its read, and before its own write.
+    delay : (updates,) int64
+        The delay that its step was chosen for.
+    start, end : (updates,) float64
+        Seconds from the start of the solve, or units of cost if ``simulated``.
+    batches : (batches, 3) int64
+        For each stretch between pauses: updates asked for, updates done, and 1 if locked.
+    workers, simulated, consistent
+        How many workers ran, whether they were virtual, and whether their reads were consistent.
+    seed, tol, max_epochs, check_every
+        The solve's settings. ``check_every`` is 0 if the method chose.
+    epochs, ending
+        When and why the iteration ended.
+    problem, method, origin, solution
+        Fingerprints of the problem, the method, the start and the result.
+    """
+
+    block: Array
+    worker: Array
+    read: Array
+    written: Array
+    delay: Array
+    start: Array
+    end: Array
+    batches: Array
+    workers: int
+    simulated: bool
+    consistent: bool
+    seed: int
+    tol: float
+    max_epochs: int
+    check_every: int
+    epochs: int
+    ending: str
+    problem: Mapping[str, str]
+    method: Mapping[str, str]
+    origin: str
+    solution: str
+
+    def __len__(self) -> int:
+        return self.block.size
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self)} updates of {self.method['type']} by {self.workers} workers)"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the trace to one .npz file, atomically. `load` reads it back."""
+        from asyncprox.engine.storage import save
+
+        save(self, path)
+
+    def check(self) -> None:
+        """Raise an error unless the events could have happened. Kernels trust them as indices."""
+        done = self.batches[:, 1]
+        first = np.repeat(np.cumsum(done) - done, done)
+        if any(getattr(self, name).shape != first.shape for name in EVENTS):
+            raise ValueError("trace is damaged: its arrays differ in length")
+        possible = (
+            (first <= self.read)
+            & (self.read <= self.written)
+            & (self.written < first + np.repeat(done, done))
+            & (self.worker >= 0)
+            & (self.worker < self.workers)
+            & (self.delay >= 0)
+        )
+        if not (possible.all() and np.bincount(self.written, minlength=len(self)).all()):
+            raise ValueError("trace is damaged: its reads and writes are in no possible order")

@@ -1,0 +1,141 @@
+"""How long a solve would take on more workers than this machine has."""
+
+import statistics
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.driver import Driver
+from asyncprox.engine.fingerprint import data_bytes
+from asyncprox.engine.monitor import Monitor
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Method, Request
+from asyncprox.lab.rehearsal import TimedPool, TimedThreads
+from asyncprox.lab.sweeps import Record, listed
+from asyncprox.lab.virtual import Workers
+from asyncprox.problems.base import Problem
+from asyncprox.solving import checked_request, checked_slowdown
+
+_PROBE_BYTES = (1 << 24, 1 << 29)  # the least and the most that the bandwidth probe reads
+
+
+def predict_speedup(
+    problem: Problem,
+    method: Method,
+    workers: int | Iterable[int] = (1, 2, 4, 8, 16, 32, 64),
+    *,
+    slowdown: Sequence[float] = (),
+    bandwidth: float | None = None,
+    traffic: float | None = None,
+    seeds: int | Iterable[int] = (0, 1, 2),
+    **options: Any,
+) -> list[Record]:
+    """Simulate the time to tolerance on each number of workers, using one thread.
+
+    The problem is solved under `Workers`, which gives the epochs that their delays cost. Each
+    task is timed, and laid out on the virtual workers with the waits that real ones have:
+
+        seconds = serial + max(parallel, epochs · traffic / bandwidth).
+
+    Contention for cache lines is not modelled, so tasks of a few microseconds scale worse.
+
+    Parameters
+    ----------
+    problem, method
+        As for `solve`. The method may be synchronous.
+    workers
+        The numbers of workers to predict for.
+    slowdown
+        Stragglers, as for `solve`. With fewer workers than factors, the first ones apply.
+    bandwidth
+        The bytes per second that all cores together can read. By default it is measured here:
+        pass the server's figure to predict for a server.
+    traffic
+        The bytes that an epoch reads from memory. By default, the problem's data once, or twice
+        for a factorisation; 0 if that is under 16 MiB, which caches hold.
+    seeds
+        Each figure is a median over one run per seed.
+    **options
+        ``tol``, ``max_epochs``, ``time_limit``, ``x0`` and ``check_every``, as for `solve`.
+
+    Returns
+    -------
+    list of dict
+        One record per number of workers: "workers", "source" (always "simulated"), "seconds",
+        "speedup" (over one worker with no straggler), "epochs", "status", "mean_delay",
+        "serial_seconds" (outside any task) and "limit" ("serial", "compute" or "bandwidth").
+    """
+    factors = checked_slowdown(slowdown, None)
+    counts = [checks.integer("workers", count, 1) for count in listed(workers)]
+    models = [Workers(count, slowdown=factors[:count]) for count in counts]
+    seeds = listed(seeds)
+    if not seeds:
+        raise ValueError("seeds is empty")
+    # One epoch first, so that no timing includes compiling.
+    _rehearse(checked_request(problem, method, **options | {"max_epochs": 1}), Workers(1), 0.0)
+    floor = _epoch_floor(problem, bandwidth, traffic)
+
+    def median(model: Workers) -> Record:
+        requests = (checked_request(problem, method, seed=seed, **options) for seed in seeds)
+        runs = [_rehearse(request, model, floor) for request in requests]
+        middle = statistics.median_low(run["seconds"] for run in runs)
+        return next(run for run in runs if run["seconds"] == middle)
+
+    records = {model: median(model) for model in dict.fromkeys([Workers(1), *models])}
+    alone = records[Workers(1)]["seconds"]
+    return [records[model] | {"speedup": alone / records[model]["seconds"]} for model in models]
+
+
+def _rehearse(request: Request, model: Workers, epoch_floor: float) -> Record:
+    started = time.perf_counter()
+    with TimedPool(model, request.deadline) as pool, np.errstate(all="ignore"):
+        result = Driver(request, pool, TimedThreads(pool), Monitor(request.max_epochs)).drive()
+    seconds = {
+        "serial": time.perf_counter() - started - pool.inside,
+        "compute": pool.parallel,
+        # One thread has just done it all, so the data cannot take longer than that to read.
+        "bandwidth": min(result.epochs * epoch_floor, pool.work),
+    }
+    return {
+        "workers": model.count,
+        "source": "simulated",
+        "seconds": seconds["serial"] + max(seconds["compute"], seconds["bandwidth"]),
+        "epochs": result.epochs,
+        "status": result.status,
+        "mean_delay": result.delays.mean,
+        "serial_seconds": seconds["serial"],
+        "limit": max(seconds, key=seconds.__getitem__),
+    }
+
+
+def _epoch_floor(problem: Problem, bandwidth: float | None, traffic: float | None) -> float:
+    """Return the least seconds in which memory can feed an epoch."""
+    size = data_bytes(problem)
+    if bandwidth is not None:
+        checks.number("bandwidth", bandwidth, strict=True)
+    if traffic is None:
+        traffic = (
+            0
+            if size < _PROBE_BYTES[0]
+            else size * (2 if type(problem).__name__ == "Factorization" else 1)
+        )
+    if checks.number("traffic", traffic) == 0:
+        return 0.0
+    return traffic / (bandwidth or measure_bandwidth(size))
+
+
+def measure_bandwidth(size: int) -> float:
+    """Return the bytes per second at which all cores together read data of ``size`` bytes."""
+    data = np.ones(int(np.clip(size, *_PROBE_BYTES)) // 8)
+    shares = np.array_split(data, usable_cores())
+    seconds = []
+    with Pool(len(shares)) as pool:
+        for _ in range(5):
+            started = time.perf_counter()
+            pool.map(lambda share: share @ share, shares)
+            seconds.append(time.perf_counter() - started)
+    return data.nbytes / min(seconds)

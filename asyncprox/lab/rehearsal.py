@@ -1,0 +1,102 @@
+"""One thread that does the work of P, and notes how long P would have taken."""
+
+import time
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from asyncprox.engine.playing import Events
+from asyncprox.engine.pool import Item, Pool, Value
+from asyncprox.engine.program import Program
+from asyncprox.engine.protocol import Updates
+from asyncprox.engine.result import Delays
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.timeline import Stopwatch, Timeline, timed_task
+from asyncprox.kernels.workers import TASK
+from asyncprox.lab.virtual import VirtualThreads, Workers, timeline
+
+# Rough seconds for a sleeping thread to join a batch, and for Python to hand one out.
+_WAKE, _HAND_OUT = 50e-6, 50e-6
+
+
+class TimedPool(Pool):
+    """A pool of one thread that times each task.
+
+    Attributes
+    ----------
+    inside
+        The real seconds spent in calls whose work the workers would share.
+    work, parallel
+        The seconds that their tasks took, and that the model's workers would need for them.
+    held
+        While this is a list, the times of tasks go there instead.
+    """
+
+    def __init__(self, model: Workers, deadline: float) -> None:
+        super().__init__(1, deadline=deadline)
+        self.model = model
+        self.inside = self.work = self.parallel = 0.0
+        self.held: list[Array] | None = None
+
+    def run(self, program: Program, repeats: int = 1, *, interruptible: bool = False) -> int:
+        started, period = time.perf_counter(), program.task.size
+        seconds = np.zeros(repeats * period)
+        watch = Stopwatch(
+            tasks=program.tasks, task=program.task, index=program.index, seconds=seconds
+        )
+        timed = Program.gated(TASK.bind(timed_task, watch), np.arange(seconds.size))
+        done = super().run(timed, interruptible=interruptible)
+        if self.held is not None:
+            self.held.append(seconds)
+        else:
+            gate = (program.gate + period * np.arange(repeats)[:, None]).ravel()
+            self.account(seconds, gate, np.arange(seconds.size))
+            self.inside += time.perf_counter() - started
+        return done
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        values, marks = [], [time.perf_counter()]
+        for item in items:
+            values.append(function(item))
+            marks.append(time.perf_counter())
+        jobs = np.arange(len(values))
+        self.account(np.diff(marks), np.zeros_like(jobs), jobs)
+        self.inside += time.perf_counter() - marks[0]
+        return values
+
+    def account(self, cost: Array, gate: Array, block: Array) -> None:
+        """Add the time of one batch. The arguments are those of `Timeline`."""
+        line = timeline(cost, gate, block, self.model.factors, _WAKE)
+        self.work += float(cost.sum())
+        self.parallel += _HAND_OUT + float(line.all_done[-1])
+
+
+class TimedThreads(VirtualThreads):
+    """Virtual workers whose blocks cost what they were last measured to."""
+
+    def __init__(self, pool: TimedPool) -> None:
+        super().__init__(pool.model, pool, consistent=True)
+        self._timed = pool
+        self._measured = np.empty(0)
+
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        started = time.perf_counter()
+        delays = super().run(updates, epochs, locked=locked)
+        self._timed.inside += time.perf_counter() - started
+        return delays
+
+    def _costs(self, blocks: int) -> Array:
+        return self._measured if self._measured.size == blocks else np.ones(blocks)
+
+    def _play(self, updates: Updates, events: Events, line: Timeline) -> int:
+        pool = self._timed
+        pool.held = []
+        done = super()._play(updates, events, line)
+        (by_turn,), pool.held = pool.held, None
+        if done:
+            total = np.bincount(events.block, by_turn[events.written], updates.blocks)
+            visits = np.bincount(events.block, minlength=updates.blocks)
+            mean = np.where(visits > 0, total / np.maximum(visits, 1), by_turn.mean())
+            self._measured = np.maximum(mean, 1e-9)
+            pool.account(self._measured[events.block], line.gate, events.block)
+        return done
