@@ -1,0 +1,161 @@
+"""Cached factorisations, which make a quadratic block's update exact."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from asyncprox.kernels import factored
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.interfaces import PROX
+from asyncprox.smooth import LeastSquares, matrices
+
+DENSE_LIMIT = 6000  # the largest side of a dense factor
+_ALWAYS_DENSE = 64
+# A singular system is made definite by this much of its diagonal. That is a proximal term, so it
+# moves no solution.
+_SHIFT = 1e-9
+_NOT_CONVEX = "a Quadratic term's P is not positive semidefinite, so the problem is not convex"
+
+
+class System(ABC):
+    """The matrix H = P + ρ BᵀWB + diag(d), for fixed P, B and diagonal W."""
+
+    @abstractmethod
+    def factorise(self, rho: float, diagonal: Array) -> None:
+        """Make `closure` multiply by H⁻¹, for this ρ and d."""
+
+    closure: Closure
+
+
+def system(hessian: Any, matrix: Any, weights: Array, budget: float = 1e11) -> System | None:
+    """Return the system of P (or None), B and W, unless it costs over ``budget`` flops."""
+    size = matrix.shape[1]
+    if size > _ALWAYS_DENSE and all(_is_sparse(part) for part in (hessian, matrix)):
+        sparse = _SparseSystem(hessian, matrix.tocsr(), weights)
+        # Sparse elimination runs at about a tenth of the dense rate.
+        if sparse.cost() < min(budget, size**3 / 30) or sparse.is_thin:
+            return sparse
+    products = 0 if scipy.sparse.issparse(matrix) else matrix.shape[0]
+    if size <= DENSE_LIMIT and size**2 * (size / 3 + products) <= budget:
+        return _DenseSystem(hessian, matrix, weights)
+    return None
+
+
+def gram(matrix: Any, weights: Array) -> Any:
+    """Return BᵀWB, which is sparse if B is."""
+    if scipy.sparse.issparse(matrix):
+        return matrix.T @ (scipy.sparse.diags_array(weights) @ matrix)
+    scaled = matrix * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def _is_sparse(matrix: Any) -> bool:
+    return matrix is None or scipy.sparse.issparse(matrix)
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def _shift(diagonal: Array) -> Array:
+    return _SHIFT * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+
+
+class _DenseSystem(System):
+    def __init__(self, hessian: Any, matrix: Any, weights: Array) -> None:
+        self._hessian = None if hessian is None else _dense(hessian)
+        self._gram = _dense(gram(matrix, weights))
+        self._frame = factored.DenseFactor(lower=np.empty(self._gram.shape))
+        self.closure = PROX.bind(factored.solve_dense, self._frame)
+
+    def factorise(self, rho: float, diagonal: Array) -> None:
+        whole = np.multiply(self._gram, rho, out=self._frame.lower)
+        if self._hessian is not None:
+            whole += self._hessian
+        whole.flat[:: len(whole) + 1] += diagonal + _shift(whole.diagonal() + diagonal)
+        if scipy.linalg.lapack.dpotrf(whole.T, clean=False, overwrite_a=True)[1]:
+            raise ValueError(_NOT_CONVEX)
+
+
+class _SparseSystem(System):
+    """Rows of B with many entries would fill BᵀWB, so they border H instead."""
+
+    def __init__(self, hessian: Any, matrix: Any, weights: Array) -> None:
+        size = matrix.shape[1]
+        heavy = np.diff(matrix.indptr) > max(30, 2 * np.sqrt(size))
+        self._hessian = scipy.sparse.csr_array((size, size)) if hessian is None else hessian
+        self._gram = gram(matrix[~heavy], weights[~heavy])
+        self._border = scipy.sparse.diags_array(np.sqrt(weights[heavy])) @ matrix[heavy]
+        self.is_thin = size <= 2000 and self._gram.nnz + self._hessian.nnz + matrix.nnz < 30 * size
+        nothing, none = np.empty(0), np.empty(0, np.uint64)
+        self._frame = factored.SparseFactor(
+            data=nothing, indices=none, indptr=none, pivots=nothing, place=none, scratch=nothing
+        )
+        self.closure = PROX.bind(factored.solve_sparse, self._frame)
+
+    def cost(self) -> float:
+        """Bound the flops of a factorisation, by those of a banded one with the hubs put last."""
+        pattern = (abs(self._gram) + abs(self._hessian)).tocsr()
+        size = pattern.shape[0]
+        plain = np.diff(pattern.indptr) <= 10 * np.sqrt(size)
+        hubs = size - plain.sum() + self._border.shape[0]
+        if not plain.any():
+            return float(hubs) ** 3 / 3
+        pattern = pattern[plain][:, plain] + scipy.sparse.eye_array(plain.sum(), format="csr")
+        order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        place = np.argsort(order)
+        widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+        return float(np.sum((widths + float(hubs)) ** 2) + float(hubs) ** 3 / 3)
+
+    def factorise(self, rho: float, diagonal: Array) -> None:
+        border, size = self._border, len(diagonal)
+        whole = self._hessian + rho * self._gram
+        shift = _shift(whole.diagonal() + diagonal + rho * border.power(2).sum(axis=0))
+        whole = whole + scipy.sparse.diags_array(diagonal + shift)
+        if border.shape[0]:
+            corner = scipy.sparse.eye_array(border.shape[0]) / -rho
+            whole = scipy.sparse.block_array([[whole, border.T], [border, corner]])
+        # A quasi-definite matrix needs no pivoting, so its LU is LDLᵀ.
+        lu = scipy.sparse.linalg.splu(
+            whole.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        lower, frame = scipy.sparse.tril(lu.L, -1, format="csc"), self._frame
+        frame.data, frame.pivots = lower.data, lu.U.diagonal()
+        if np.count_nonzero(frame.pivots > 0) < size:
+            raise ValueError(_NOT_CONVEX)
+        frame.indices = lower.indices.astype(np.uint64)
+        frame.indptr = lower.indptr.astype(np.uint64)
+        frame.place = lu.perm_c[:size].astype(np.uint64)
+        frame.scratch = np.empty(whole.shape[0])
+
+
+class WideSystem(System):
+    """H = weight·XᵀX + ρG, for a wide X and a diagonal G, through the rows of X.
+
+    Its closure adds the term's gradient too. ``core`` is the system of Xᵀ with W = G⁻¹.
+    """
+
+    def __init__(self, term: LeastSquares, core: System, diagonal: Array, x: Array) -> None:
+        self._core, self._diagonal, self._weight = core, diagonal, term.weight
+        target = np.ascontiguousarray(term.b, np.float64).reshape(len(term.b), -1)
+        self._frame = factored.WideLeastSquares(
+            x=x,
+            target=target,
+            forward=matrices.bind_product(term.A, x.shape[1]),
+            backward=matrices.bind_product(term.A.T, x.shape[1]),
+            core=core.closure,
+            steps=np.empty(len(x)),
+            point=np.empty_like(x),
+            misfit=np.empty_like(target),
+        )
+        self.closure = PROX.bind(factored.solve_wide, self._frame)
+
+    def factorise(self, rho: float, diagonal: Array) -> None:
+        self._frame.steps = 1.0 / (rho * self._diagonal)
+        self._core.factorise(1.0 / rho, np.full(len(self._frame.target), 1.0 / self._weight))

@@ -1,0 +1,105 @@
+"""The terms of a constrained problem, bound for the kernels and grouped for evaluation."""
+
+import dataclasses
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+
+from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.interfaces import GRADIENT, PROX
+from asyncprox.kernels.lagrangian import Terms
+from asyncprox.problems.constrained import Constrained
+from asyncprox.prox import Prox
+from asyncprox.smooth import Quadratic
+
+
+class Objective:
+    """Σ (smoothⱼ + proxⱼ)(xⱼ) + smooth(x), on the stacked x. Equal terms share their work.
+
+    Attributes
+    ----------
+    proxes
+        Each block's `PROX` closure.
+    penalties
+        Each prox that is not an indicator, with the rows of x and the first block it acts on.
+    smooths
+        Each smooth term, the coupling one included, with its rows of x and its closure.
+    """
+
+    def __init__(self, problem: Constrained) -> None:
+        self._problem, stack = problem, problem.stack
+        self.proxes: list[Closure] = []
+        self.penalties: list[tuple[Prox, slice, int]] = []
+        self.smooths: list[tuple[Any, slice, Closure]] = []
+        unused = Quadratic(0.0, [0.0]).bind((1,))
+        self._gradients, self._coupling = [unused] * stack.blocks, unused
+        bound: dict[Hashable, Closure] = {}
+        previous = None
+        for j, block in enumerate(problem.blocks):
+            key, shape, span = _key(block.prox), problem.shape_of(block), stack.span(j)
+            if (key, shape) not in bound:
+                bound[key, shape] = block.prox.bind(shape)
+            self.proxes.append(bound[key, shape])
+            if not block.prox.is_indicator:
+                first = j
+                if key == previous and isinstance(key, tuple) and block.prox.separable == "entries":
+                    _, earlier, first = self.penalties.pop()
+                    span = slice(earlier.start, span.stop)
+                self.penalties.append((block.prox, span, first))
+            previous = key
+            if block.smooth is not None:
+                self._gradients[j] = block.smooth.bind(shape)
+                self.smooths.append((block.smooth, stack.span(j), self._gradients[j]))
+        if problem.smooth is not None:
+            self._coupling = problem.smooth.bind((stack.size, *problem.b.shape[1:]))
+            self.smooths.append((problem.smooth, slice(None), self._coupling))
+
+    def bind(self, solves: dict[int, Closure], absorbed: Collection[int], ridge: Array) -> Terms:
+        """Return the terms for the kernels.
+
+        The factored blocks are the keys of ``solves``. The closures of those ``absorbed`` add
+        the smooth term's gradient themselves.
+        """
+        blocks = range(len(self.proxes))
+        smooth = [self._problem.blocks[j].smooth is not None and j not in absorbed for j in blocks]
+        return Terms(
+            solve=PROX.table([solves.get(j, self.proxes[j]) for j in blocks]),
+            gradient=GRADIENT.table(self._gradients),
+            smooth=np.array(smooth),
+            factored=np.array([j in solves for j in blocks]),
+            ridge=ridge,
+            coupling=self._coupling,
+            coupled=self._problem.smooth is not None,
+        )
+
+    def value(self, x: Array, known: dict[int, float]) -> float:
+        """Return the objective without its indicators, given the ``known`` blocks' prox values."""
+        x = self.shaped(x)
+        total = sum(term._value(x[span]) for term, span, _ in self.smooths)
+        for prox, span, block in self.penalties:
+            total += known[block] if block in known else prox._value(x[span])
+        return float(total)
+
+    def gradient(self, x: Array) -> Array:
+        """Return the gradient of all smooth terms."""
+        total = np.zeros(x.shape)
+        for _, span, closure in self.smooths:
+            part = np.empty_like(x[span])
+            closure(x[span], part)
+            total[span] += part
+        return total
+
+    def shaped(self, x: Array) -> Array:
+        """Return the stacked x as a vector, if b is one."""
+        return x.reshape(len(x), *self._problem.b.shape[1:])
+
+
+def _key(prox: Prox) -> Hashable:
+    """Return a tuple that equal operators share if all their parameters are numbers."""
+    if not dataclasses.is_dataclass(prox):
+        return id(prox)
+    values = tuple(getattr(prox, field.name) for field in dataclasses.fields(prox))
+    plain = all(isinstance(value, float | int | None) for value in values)
+    return (type(prox), *values) if plain else id(prox)

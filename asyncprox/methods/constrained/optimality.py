@@ -1,0 +1,186 @@
+"""Scale-free measures of optimality, and a certificate of infeasibility."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncprox.kernels import optimality as kernels
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.lagrangian import Lagrangian
+from asyncprox.kernels.optimality import FORCE, INNER, PEAK, POINT, SLOPES, SQUARES, VIOLATION
+from asyncprox.kernels.workers import TASK
+from asyncprox.methods.constrained.plan import Plan, Planner, tile_count
+from asyncprox.methods.constrained.scaling import point_size
+from asyncprox.methods.constrained.state import State
+
+# An x or a gradient below this share of its size in the data counts as zero.
+_FLOOR = 1e-3
+# A problem is infeasible if no feasible point is within this many times the size of x.
+_REACH = 1e6
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The result of a check. Sizes are in equilibrated units.
+
+    Attributes
+    ----------
+    primal
+        The largest |Ax − b|ᵢ, over the larger of |bᵢ| and the row's norm times the size of x.
+    dual
+        The largest entry of the Lagrangian's proximal gradient, over the largest of its terms.
+    gap
+        A first-order bound on the relative error of the objective.
+    imbalance
+        The primal over the dual residual, both as relative Euclidean norms.
+    size, violation
+        The largest entry of x, and the norm of Ax − b.
+    """
+
+    objective: float
+    primal: float
+    dual: float
+    gap: float
+    imbalance: float
+    size: float
+    violation: float
+
+    @property
+    def worst(self) -> float:
+        return float(np.max([self.primal, self.dual, self.gap]))
+
+
+class Optimality:
+    """Checks a point x with the state's multipliers, whatever the method and its ρ.
+
+    Attributes
+    ----------
+    x, r
+        The point and its residual: the state's own, unless a method reports another x.
+    natural_rho
+        The size of the gradients over that of x, as the data suggest them.
+    """
+
+    def __init__(self, state: State, x: Array | None = None) -> None:
+        self._state, own, stack = state, state.frame, state.problem.stack
+        scaling = state.scaling
+        self.x, self.r = (own.x, own.r) if x is None else (x, np.zeros(own.r.shape))
+        self._units = np.sqrt(scaling.columns)
+        self._entries = np.count_nonzero(~scaling.slack) * stack.columns
+        self._size, self._force = self._natural_sizes()
+        self.natural_rho = self._force / self._size
+        # A nonconvex prox has more fixed points as its step shrinks, so use the method's own.
+        convex = np.array([block.prox.convex for block in state.problem.blocks])
+        self._nonconvex = ~convex[stack.block_of]
+        fields = {name: getattr(own, name) for name in Lagrangian.__annotations__}
+        self._frame = Lagrangian(
+            **fields
+            | {"x": self.x, "anchor": self.x, "r": self.r, "pull": np.zeros(stack.rows)}
+            | {"terms": state.objective.bind({}, (), own.terms.ridge), "curvature": 0.0}
+            | {"rho": self.natural_rho, "gram": scaling.columns, "proximal": np.zeros(stack.size)}
+        )
+        self._check = kernels.Inspection(
+            state=self._frame,
+            b=np.ascontiguousarray(state.problem.b, np.float64).reshape(own.r.shape),
+            row_scale=np.sqrt(scaling.rows),
+            point_scale=self._units * ~scaling.slack,
+            force_scale=1.0 / self._units,
+            by_piece=np.zeros((stack.cuts.size - 1, 4, 3)),
+            by_tile=np.zeros((tile_count(stack, stack.blocks), 3)),
+            blocks=np.arange(stack.blocks),
+            magnitude=0.0,
+            refresh=True,
+        )
+        self._columns = {estimate: self._plan(estimate) for estimate in {False, bool(state.pooled)}}
+        self._rows = Plan((TASK.bind(kernels.inspect_tile, self._check), len(self._check.by_tile)))
+
+    @np.errstate(all="ignore")
+    def measure(self, *, estimate: bool = False, refresh: bool = True) -> Residuals:
+        """Check the point. ``refresh`` recomputes r, and ``estimate`` spares a pooled prox."""
+        state, check, own = self._state, self._check, self._state.frame
+        estimate = estimate and bool(state.pooled) and self.x is own.x
+        check.refresh = refresh or self.x is not own.x
+        if self._nonconvex.any():
+            metric = own.rho * own.gram + own.curvature * own.lipschitz + own.proximal
+            self._frame.proximal = metric * self._nonconvex
+        self._columns[estimate].run(state.pool, interruptible=False)
+        peaks, sums = check.by_piece[..., PEAK].max(axis=0), check.by_piece.sum(axis=0)
+        check.magnitude = size = max(peaks[POINT], _FLOOR * self._size)
+        force = max(peaks[FORCE], peaks[SLOPES], _FLOOR * self._force)
+        self._rows.run(state.pool, interruptible=False)
+        rows = check.by_tile.sum(axis=0)
+        values = {j: p.value for j, p in state.pooled.items() if estimate and p.value is not None}
+        objective = state.objective.value(self.x, values)
+        norms = np.sqrt(sums[:, SQUARES])
+        point_norm, force_norm = max(norms[POINT], size), max(norms[FORCE], norms[SLOPES], force)
+        error = abs(rows[INNER]) + abs(sums[VIOLATION, INNER])
+        floor = max(_FLOOR * point_norm * force_norm, _FLOOR * self._size * self._force)
+        if 0 < force / size < math.inf:
+            self._frame.rho = force / size
+        return Residuals(
+            objective=objective,
+            primal=check.by_tile[:, PEAK].max(),
+            dual=peaks[VIOLATION] / force if np.isfinite(norms).all() else math.inf,
+            gap=2.0 * error / max(abs(objective), floor),
+            imbalance=np.sqrt(rows[SQUARES]) / point_norm / (norms[VIOLATION] / force_norm),
+            size=size,
+            violation=math.sqrt(rows[SQUARES]),
+        )
+
+    def refresh(self) -> None:
+        """Compute r from x."""
+        np.negative(self._check.b, out=self.r)
+        if self.x.any():
+            self.r += self._state.problem.stack.product(self.x)
+
+    @np.errstate(all="ignore")
+    def refutes(self, direction: Array) -> bool:
+        """Return whether ⟨direction, Ax − b⟩ > 0 on the domain, for all x within reach.
+
+        The multipliers of an infeasible problem run off in such a direction. If p is the
+        projection of x − t·Aᵀdirection on the domain, then every x' in the domain has
+        ⟨direction, Ax' − b⟩ ≥ ⟨direction, Ap − b⟩ − ‖x − p‖·‖x' − p‖ / t.
+        """
+        state, stack, units = self._state, self._state.problem.stack, self._units[:, None]
+        size = max(np.linalg.norm(self.x * self._check.point_scale[:, None]), self._check.magnitude)
+        step = size / np.linalg.norm(direction / self._check.row_scale[:, None])
+        point = self.x - step * stack.adjoint(direction) / units**2
+        for j, closure in enumerate(state.objective.proxes):
+            if j not in state.pooled:
+                closure(point[stack.span(j)], 0.0, 0, 0)
+        margin = np.vdot(direction, stack.product(point) - self._check.b)
+        slope = np.linalg.norm((self.x - point) * units) / step
+        rounding = 1e-12 * size**2 / step
+        return bool(margin > _REACH * size * slope + rounding)
+
+    def _plan(self, estimate: bool) -> Plan:
+        state, stack = self._state, self._state.problem.stack
+        steps = {
+            j: functools.partial(prox.inspect, self._frame, estimate=estimate)
+            for j, prox in state.pooled.items()
+        }
+        task = TASK.bind(kernels.inspect_piece, self._check)
+        planner = Planner(stack, self._frame, task, state.scaling.rigid, steps)
+        return planner.rounds(np.arange(stack.blocks), close=False)
+
+    @np.errstate(all="ignore")
+    def _natural_sizes(self) -> tuple[float, float]:
+        """Guess the typical entries of the equilibrated x and gradient, from the data alone."""
+        state, units, objective = self._state, self._units[:, None], self._state.objective
+        pull = np.zeros((len(units), 1))
+        if objective.smooths and not state.problem.b.any():
+            pull = objective.gradient(np.zeros(self.x.shape))
+            curvature = max(term.lipschitz for term, _, _ in objective.smooths)
+            pull *= 1.0 / curvature if curvature else 0.0
+        size = point_size(state.problem, state.scaling, pull, self.x)
+        probe, squares = np.broadcast_to(size / units, self.x.shape), 0.0
+        if objective.smooths:
+            squares += np.sum((objective.gradient(probe.copy()) / units) ** 2)
+        for prox, span, block in objective.penalties:
+            if block not in state.pooled:  # a norm's value over its argument's is its gradient
+                value = prox._value(objective.shaped(probe)[span])
+                squares += (value / size) ** 2 / probe[span].size if np.isfinite(value) else 0.0
+        force = math.sqrt(squares / self._entries)
+        return size, force if 0 < force < math.inf else size

@@ -1,0 +1,46 @@
+"""A prox that is too costly for one worker, and so runs from Python on the whole pool."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from asyncprox.engine.pool import Pool
+from asyncprox.kernels.lagrangian import Lagrangian, metric
+
+_TILE = 1 << 16
+
+
+class PooledProx:
+    """One block's ``prox(x, step)``, which acts in place and may return its new value.
+
+    It keeps its last argument, from which a check gets a subgradient without another call.
+    """
+
+    def __init__(
+        self, prox: Callable[..., Any], span: slice, state: Lagrangian, pool: Pool
+    ) -> None:
+        self.value: float | None = None
+        self._prox, self._first, self._pool = prox, span.start, pool
+        self._x, self._trial = state.x[span], state.trial[span]
+        self._argument, self._metric = np.empty_like(self._x), 0.0
+        rows = max(1, _TILE // self._x.shape[1])
+        self._tiles = [slice(top, top + rows) for top in range(0, len(self._x), rows)]
+
+    def update(self, state: Lagrangian) -> None:
+        """Solve the block in an update."""
+        self._pool.map(lambda tile: np.copyto(self._argument[tile], self._trial[tile]), self._tiles)
+        self._metric = metric(state, self._first)
+        self.value = self._prox(self._trial, 1.0 / self._metric)
+
+    def inspect(self, state: Lagrangian, *, estimate: bool) -> None:
+        """Solve the block in a check. An estimate assumes that x is the last update's result."""
+        if not (estimate and self._metric):
+            self._prox(self._trial, 1.0 / metric(state, self._first))
+            return
+        ratio = self._metric / metric(state, self._first)
+
+        def step_against_subgradient(tile: slice) -> None:
+            self._trial[tile] -= ratio * (self._argument[tile] - self._x[tile])
+
+        self._pool.map(step_against_subgradient, self._tiles)

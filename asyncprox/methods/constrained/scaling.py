@@ -1,0 +1,108 @@
+"""Equilibration, and the natural sizes of a problem's unknowns and gradients."""
+
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+from asyncprox.problems.constrained import Constrained
+from asyncprox.prox import Box
+
+_PASSES = 3
+_TOLERATED = 10.0  # a spread of squared norms that equilibration leaves alone
+_SAMPLE = 10_000
+
+
+class Scaling:
+    """Weights under which the rows of A, and its columns, have about equal norms.
+
+    Attributes
+    ----------
+    rows : (rows,)
+        W, with a geometric mean of 1. Scaling a row of the problem changes nothing else.
+    columns : (size,)
+        The diagonal of AᵀWA, made constant on each block whose prox does not separate by rows.
+    slack : (size,) bool
+        Columns with one entry, in a row that has other kinds. They take their units from the row.
+    rigid : (blocks,) bool
+        The blocks whose prox does not separate by rows.
+    """
+
+    def __init__(self, problem: Constrained) -> None:
+        self._stack = stack = problem.stack
+        self._dense, self._sparse = stack.dense**2, stack.sparse.power(2)
+        self.rigid = np.array([b.prox.separable not in ("entries", "rows") for b in problem.blocks])
+        self.slack = np.diff(stack.sparse.indptr) == 1
+        alone = self._row_sums(1.0 * ~self.slack) == 0
+        self.slack &= self.diagonal(1.0 * alone) == 0
+        self.rows = self._row_weights(1.0 * ~self.slack)
+        for _ in range(_PASSES):
+            self.rows = self._row_weights(~self.slack / self.tied(self.diagonal(self.rows)))
+        self.columns = self.tied(self.diagonal(self.rows))
+
+    def diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of AᵀWA."""
+        result = self._sparse.T @ weights
+        result[self._stack.is_dense] = self._dense @ weights
+        return result
+
+    def tied(self, values: Array, *, where: Array | None = None) -> Array:
+        """Give the columns of each rigid block their largest value, and replace any zero."""
+        stack, where = self._stack, self.rigid if where is None else where
+        largest = np.maximum.reduceat(values, stack.starts[:-1])[stack.block_of]
+        values = np.where(where[stack.block_of] | (values == 0), largest, values)
+        return np.where(values > 0, values, values.max() or 1.0)
+
+    def penalties(self) -> Array:
+        """Return each row's multiple of ρ: `rows`, unless that gains little or costs exactness."""
+        stack, weights = self._stack, self.rows.copy()
+        # A rigid block's closed form needs one penalty on all its rows.
+        chosen = (self.rigid & stack.diagonal)[stack.block_of]
+        counts = np.diff(stack.sparse.indptr)
+        rows = stack.sparse.indices[np.repeat(chosen, counts)]
+        owner = np.repeat(stack.block_of[chosen], counts[chosen])
+        means = np.bincount(owner, np.log(weights[rows])) / np.maximum(np.bincount(owner), 1)
+        weights[rows] = np.exp(means[owner])
+        return weights if weights.max() > _TOLERATED * weights.min() else np.ones(stack.rows)
+
+    def uneven(self, values: Array) -> Array:
+        """Return which blocks' values spread enough for each column to need its own step."""
+        starts = self._stack.starts[:-1]
+        least = np.minimum.reduceat(np.where(values > 0, values, np.inf), starts)
+        return np.maximum.reduceat(values, starts) > _TOLERATED * least
+
+    def _row_sums(self, columns: Array) -> Array:
+        return self._sparse @ columns + columns[self._stack.is_dense] @ self._dense
+
+    def _row_weights(self, columns: Array) -> Array:
+        sums = self._row_sums(columns)
+        used = sums > 0
+        typical = np.exp(np.log(sums[used]).mean()) if used.any() else 1.0
+        return typical / np.where(used, sums, typical)
+
+
+def point_size(problem: Constrained, scaling: Scaling, pull: Array, start: Array) -> float:
+    """Guess from the data how large an entry of the equilibrated x is.
+
+    ``pull`` is a gradient step from 0, and ``start`` the starting point.
+    """
+    stack, units = problem.stack, np.sqrt(scaling.columns)[:, None]
+    b = problem.b.reshape(stack.rows, -1)
+    if size := _typical(b, np.sqrt(scaling.rows)[:, None]):
+        return size * min(1.0, np.sqrt(stack.rows / np.count_nonzero(~scaling.slack)))
+    bounds = [np.zeros(1)]
+    for j, block in enumerate(problem.blocks):
+        if block.prox.is_indicator:
+            names = ("lower", "upper") if isinstance(block.prox, Box) else ("radius", "b")
+            limits = [np.abs(getattr(block.prox, name, 0.0)) for name in names]
+            unit = _typical(units[stack.span(j)], 1.0)
+            bounds += [unit * limit[limit < 1e19].ravel() for limit in map(np.atleast_1d, limits)]
+    guesses = _typical(np.concatenate(bounds), 1.0), _typical(pull, units)
+    return min(filter(None, guesses), default=0.0) or _typical(start, units) or 1.0
+
+
+def _typical(values: Array, units: Array | float) -> float:
+    """Return the median magnitude of the non-zeros, from a sample if that holds any."""
+    for stride in (max(1, values.size // _SAMPLE), 1):
+        sample = np.abs(values[::stride] * np.broadcast_to(units, values.shape)[::stride])
+        if sample.any():
+            return float(np.median(sample[sample > 0]))
+    return 0.0

@@ -1,0 +1,252 @@
+"""The iterate of a constrained method, and the block updates that act on it."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from asyncprox import checks
+from asyncprox.engine.protocol import Context
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.lagrangian import Lagrangian, update_piece
+from asyncprox.kernels.pieces import PowerIteration, bound_eigenvalue
+from asyncprox.kernels.workers import TASK
+from asyncprox.methods.constrained import factors
+from asyncprox.methods.constrained.objective import Objective
+from asyncprox.methods.constrained.plan import Plan, Planner
+from asyncprox.methods.constrained.pooled import PooledProx
+from asyncprox.methods.constrained.scaling import Scaling
+from asyncprox.problems.constrained import Block, Constrained
+from asyncprox.prox import SquaredL2, Zero
+from asyncprox.smooth import LeastSquares, Quadratic
+
+
+class State:
+    """An augmented Lagrangian with penalty ρ·Σ weightsᵢ·rᵢ²/2, ready for block updates.
+
+    Block j minimises it plus a proximal term that makes the Hessian
+    inflationⱼ·ρ·AⱼᵀWAⱼ + proximalⱼ·I, beside that of the smooth term. Where neither a closed form
+    nor a factorisation gives that, a diagonal bound on the Hessian linearises the update.
+
+    Parameters
+    ----------
+    equilibrate
+        Whether rows get their own penalties, and linearised columns their own steps.
+    linearize
+        Factorise nothing, so that kernels may change ``frame.rho`` and ``frame.curvature``.
+    inflation, proximal
+        A number, or one for each block.
+    pooled
+        Whether a prox may take the whole pool, as a Python step.
+
+    Attributes
+    ----------
+    frame
+        What the kernels work on.
+    iterate : (size + 2·rows, columns)
+        x, y and r in one array.
+    weights : (rows,)
+    exact : (blocks,) bool
+        The blocks whose penalty term is not linearised.
+    """
+
+    def __init__(
+        self,
+        problem: Constrained,
+        context: Context,
+        *,
+        equilibrate: bool = True,
+        linearize: bool = False,
+        inflation: Any = 1.0,
+        proximal: Any = 0.0,
+        pooled: bool = True,
+    ) -> None:
+        self.problem, self.pool, stack = problem, context.pool, problem.stack
+        self.scaling, self.objective = Scaling(problem), Objective(problem)
+        self.iterate = np.zeros((stack.size + 2 * stack.rows, stack.columns))
+        x, y, r = np.split(self.iterate, [stack.size, stack.size + stack.rows])
+        _load_start(problem, context, x, y)
+        self.weights = self.scaling.penalties() if equilibrate else np.ones(stack.rows)
+        self._inflation = _per_block("inflation", inflation, stack.blocks)
+        proximal = _per_block("proximal", proximal, stack.blocks)
+        ridge = np.array([_ridge(block) for block in problem.blocks])
+        self._systems = {} if linearize else self._find_systems(x, ridge, proximal)
+        solves = {j: system.closure for j, system in self._systems.items()}
+        wide = [j for j, s in self._systems.items() if isinstance(s, factors.WideSystem)]
+        terms = self.objective.bind(solves, wide, ridge)
+        self.exact = stack.diagonal | terms.factored
+        workers, most_rows = self.pool.workers, np.diff(stack.touched_at).max()
+        self.frame = Lagrangian(
+            matrix=stack.bind(),
+            terms=terms,
+            x=x,
+            y=y,
+            r=r,
+            anchor=x,
+            rho=1.0,
+            pull=self.weights.copy(),
+            push=self.weights.copy(),
+            dual_step=1.0,
+            gram=np.empty(stack.size),
+            lipschitz=self._lipschitz(),
+            curvature=1.0,
+            proximal=proximal[stack.block_of],
+            slope=np.zeros(x.shape),
+            tilt=np.zeros(x.shape),
+            trial=np.zeros(x.shape),
+            effect=np.zeros((stack.touched.size, stack.columns)),
+            window=np.zeros((workers, np.diff(stack.cuts).max(), stack.columns)),
+            local=np.zeros((workers, most_rows, stack.columns)),
+        )
+        self.frame.gram = self._gram(equilibrate) * self._inflation[stack.block_of]
+        self.pooled = self._find_pooled() if pooled else {}
+        steps = {j: functools.partial(prox.update, self.frame) for j, prox in self.pooled.items()}
+        task, rigid = TASK.bind(update_piece, self.frame), self.scaling.rigid | terms.factored
+        #: ``rounds(blocks, dual)`` returns the `Plan` of some rounds; see `Planner.rounds`.
+        self.rounds = Planner(stack, self.frame, task, rigid, steps).rounds
+
+    @property
+    def rho(self) -> float:
+        """The penalty. Setting it renews the factorisations."""
+        return self.frame.rho
+
+    @rho.setter
+    def rho(self, rho: float) -> None:
+        frame, stack = self.frame, self.problem.stack
+        frame.rho = rho
+
+        def factorise(j: int) -> None:
+            diagonal = frame.lipschitz[stack.span(j)] + frame.proximal[stack.span(j)]
+            self._systems[j].factorise(rho * self._inflation[j], diagonal + frame.terms.ridge[j])
+
+        self.pool.map(factorise, self._systems)
+
+    def solution(self, x: Array) -> tuple[list[Array], Array]:
+        """Return copies of the blocks of the stacked x, and of y, in the user's shapes."""
+        problem, dtype = self.problem, self.problem.dtype
+        with np.errstate(over="ignore"):
+            x, y = self.objective.shaped(x).astype(dtype), self.frame.y.astype(dtype)
+        return np.split(x, problem.stack.starts[1:-1]), y.reshape(problem.b.shape)
+
+    def _find_systems(self, x: Array, ridge: Array, proximal: Array) -> dict[int, factors.System]:
+        """Choose the blocks to factorise: those with no prox and no closed form."""
+        stack, systems = self.problem.stack, {}
+        for j, block in enumerate(self.problem.blocks):
+            term = block.smooth
+            if not (isinstance(block.prox, Zero) or ridge[j]):
+                continue
+            if stack.diagonal[j] and not _has_matrix(term):
+                continue
+            matrix, system = stack.matrix(j), None
+            if stack.diagonal[j] and _is_wide(term) and not (ridge[j] or proximal[j]):
+                diagonal = (matrix * matrix).T @ self.weights
+                core = diagonal.all() and factors.system(None, term.A.T, 1 / diagonal, 1e12)
+                system = core and factors.WideSystem(term, core, diagonal, x[stack.span(j)])
+            if not system and (hessian := _hessian(term)) is not NotImplemented:
+                system = factors.system(hessian, matrix, self.weights)
+            if system:
+                systems[j] = system
+        return systems
+
+    def _lipschitz(self) -> Array:
+        """Bound the curvature of the smooth terms that no factorisation holds."""
+        problem = self.problem
+        bounds = [
+            0.0
+            if block.smooth is None or (j in self._systems and _has_matrix(block.smooth))
+            else block.smooth.lipschitz
+            for j, block in enumerate(problem.blocks)
+        ]
+        coupling = 0.0 if problem.smooth is None else problem.smooth.lipschitz
+        return np.array(bounds)[problem.stack.block_of] + coupling
+
+    def _gram(self, equilibrate: bool) -> Array:
+        """Return a diagonal bound on each AⱼᵀWAⱼ."""
+        stack, scaling, frame = self.problem.stack, self.scaling, self.frame
+        diagonal = scaling.diagonal(self.weights)
+        own_steps = stack.diagonal | (equilibrate & scaling.uneven(diagonal))
+        diagonal = scaling.tied(diagonal, where=scaling.rigid | ~own_steps)
+        bound = np.ones(stack.blocks)
+        if not self.exact.all():
+            power = PowerIteration(
+                matrix=frame.matrix,
+                weights=self.weights,
+                diagonal=diagonal,
+                vector=np.random.default_rng(0).standard_normal((stack.size, 1))
+                / np.sqrt(diagonal)[:, None],
+                image=np.zeros((self.pool.workers, stack.rows, 1)),
+                local=np.zeros((*frame.local.shape[:2], 1)),
+                bound=bound,
+            )
+            phase = TASK.bind(bound_eigenvalue, power), np.flatnonzero(~self.exact)
+            Plan(phase).run(self.pool, interruptible=False)
+        return diagonal * np.where(bound > 0, bound, 1.0)[stack.block_of]
+
+    def _find_pooled(self) -> Mapping[int, PooledProx]:
+        problem, found = self.problem, {}
+        for j, block in enumerate(problem.blocks):
+            offer = getattr(block.prox, "pooled", None)
+            if offer and (prox := offer(problem.shape_of(block), self.pool)):
+                found[j] = PooledProx(prox, problem.stack.span(j), self.frame, self.pool)
+        return found
+
+
+def _per_block(name: str, value: Any, blocks: int) -> Array:
+    values = np.array(value, dtype=np.float64, ndmin=1)
+    if values.size not in (1, blocks):
+        raise ValueError(f"{name} has {values.size} entries for {blocks} blocks")
+    return np.broadcast_to(values, blocks)
+
+
+def _ridge(block: Block) -> float:
+    plain = isinstance(block.prox, SquaredL2) and isinstance(block.prox.weight, float)
+    return block.prox.weight if plain else 0.0
+
+
+def _has_matrix(term: Any) -> bool:
+    """Return whether a smooth term's Hessian is a constant other than a multiple of I."""
+    if isinstance(term, Quadratic):
+        return not isinstance(term.P, float)
+    return isinstance(term, LeastSquares) and not isinstance(term.A, float) and term.weight > 0
+
+
+def _is_wide(term: Any) -> bool:
+    return isinstance(term, LeastSquares) and term.A.shape[0] < term.A.shape[1]
+
+
+def _hessian(term: Any) -> Any:
+    """Return a smooth term's matrix, None if it has none, or NotImplemented if it is too large."""
+    if not _has_matrix(term):
+        return None
+    if isinstance(term, Quadratic):
+        return term.P.astype(np.float64, copy=False)
+    entries = float(term.A.shape[1]) ** 2
+    if scipy.sparse.issparse(term.A):
+        entries = min(entries, np.sum(np.diff(term.A.tocsr().indptr) ** 2.0))
+    if entries > factors.DENSE_LIMIT**2:
+        return NotImplemented
+    return factors.gram(term.A, np.full(term.A.shape[0], term.weight))
+
+
+def _load_start(problem: Constrained, context: Context, x: Array, y: Array) -> None:
+    if context.y0 is not None:
+        y[:] = _fitted("the multiplier of x0", context.y0, problem.b.shape).reshape(y.shape)
+    if context.x0 is None:
+        return
+    start, blocks = context.x0, problem.blocks
+    if len(blocks) == 1 and getattr(start, "shape", None) == problem.shape_of(blocks[0]):
+        start = [start]
+    if not hasattr(start, "__len__") or len(start) != len(blocks):
+        raise ValueError(f"x0 must be a list of {len(blocks)} arrays, one for each block")
+    for j, (block, values) in enumerate(zip(blocks, start, strict=True)):
+        values = _fitted(f"x0[{j}]", values, problem.shape_of(block))
+        x[problem.stack.span(j)] = values.reshape(-1, x.shape[1])
+
+
+def _fitted(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    array = np.atleast_1d(checks.dense(name, value))
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    return array

@@ -1,0 +1,126 @@
+"""Problems of many blocks, tied together by a linear constraint."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.problems.base import Problem
+from asyncprox.problems.stack import Stack
+from asyncprox.prox.base import Prox, Shape
+from asyncprox.prox.entrywise import Zero
+from asyncprox.prox.parameters import check_shape, settle
+from asyncprox.smooth import matrices
+from asyncprox.smooth.base import Smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One unknown xⱼ of a `Constrained` problem, with the cost smooth(xⱼ) + prox(xⱼ).
+
+    Parameters
+    ----------
+    A : (m, n) dense or sparse, or a number
+        The block adds A xⱼ to the constraint. A number is a multiple of the identity.
+    prox
+        An operator from `asyncprox.prox`.
+    smooth
+        A term from `asyncprox.smooth`.
+    """
+
+    A: Any
+    prox: Any = None
+    smooth: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prox, Prox | None):
+            raise TypeError(f"prox must be an operator such as prox.L1(1.0), not {self.prox!r}")
+        _check_smooth(self.smooth)
+        settle(self, A=matrices.checked("A", self.A), prox=self.prox or Zero())
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained(Problem):
+    """Minimise Σ (smoothⱼ + proxⱼ)(xⱼ) + smooth(x) subject to Σ Aⱼxⱼ = b.
+
+    The multipliers y of a result are those of the Lagrangian objective + ⟨y, Σ Aⱼxⱼ − b⟩. State
+    l ≤ Ax ≤ u as Ax − s = 0, with the slack block ``Block(-1, prox=prox.Box(l, u))``.
+
+    Parameters
+    ----------
+    blocks
+        A list of `Block`.
+    b : (m,) or (m, k)
+        Block j's unknown has shape (nⱼ,) or (nⱼ, k), where nⱼ counts the columns of Aⱼ.
+    smooth
+        A term that couples the blocks. Its x is all their unknowns, stacked along the first axis.
+
+    Notes
+    -----
+    Solvers work in float64, on one copy of the matrices. The result is float32 if b and every
+    matrix are.
+    """
+
+    blocks: Sequence[Block]
+    b: Any
+    smooth: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.blocks, Sequence):
+            raise TypeError(f"blocks must be a list of Block, not {type(self.blocks).__name__}")
+        if not self.blocks:
+            raise ValueError("blocks is empty")
+        settle(self, blocks=tuple(self.blocks), b=checks.dense("b", self.b, (1, 2)))
+        fitted: set[tuple[int, Shape]] = set()
+        for j, block in enumerate(self.blocks):
+            self._check_block(f"blocks[{j}]", block, fitted)
+        _check_smooth(self.smooth)
+        rows, columns = len(self.b), math.prod(self.b.shape[1:])
+        settle(self, _stack=Stack([block.A for block in self.blocks], rows, columns))
+        if self.smooth is not None and self.smooth.shape is not None:
+            stacked = (self.stack.size, *self.b.shape[1:])
+            check_shape("smooth, which couples the blocks,", self.smooth.shape, stacked)
+
+    @property
+    def stack(self) -> Stack:
+        """The blocks' matrices side by side."""
+        return vars(self)["_stack"]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the solution."""
+        kinds = {block.A.dtype for block in self.blocks if not isinstance(block.A, float)}
+        return np.result_type(self.b.dtype, *kinds)
+
+    @property
+    def work(self) -> float:
+        terms = [self.smooth, *(block.smooth for block in self.blocks)]
+        entries = 4.0 * self.stack.entries + 10.0 * (self.stack.size + len(self.b))
+        return entries * self.stack.columns + sum(term.work for term in terms if term is not None)
+
+    def shape_of(self, block: Block) -> Shape:
+        """Return the shape of a block's unknown."""
+        return (len(self.b) if isinstance(block.A, float) else block.A.shape[1], *self.b.shape[1:])
+
+    def _check_block(self, name: str, block: Any, fitted: set[tuple[int, Shape]]) -> None:
+        if not isinstance(block, Block):
+            raise TypeError(f"{name} must be a Block, not {type(block).__name__}")
+        if not isinstance(block.A, float) and block.A.shape[0] != len(self.b):
+            raise ValueError(f"{name}.A has {block.A.shape[0]} rows, but b has {len(self.b)}")
+        shape = self.shape_of(block)
+        if block.smooth is not None and block.smooth.shape is not None:
+            check_shape(f"{name}.smooth", block.smooth.shape, shape)
+        if (id(block.prox), shape) not in fitted:
+            fitted.add((id(block.prox), shape))
+            try:
+                block.prox.bind(shape)
+            except ValueError as error:
+                raise ValueError(f"{name}.prox: {error}") from None
+
+
+def _check_smooth(smooth: Any) -> None:
+    if not isinstance(smooth, Smooth | None):
+        raise TypeError(f"smooth must be a term such as smooth.LeastSquares(A, b), not {smooth!r}")
