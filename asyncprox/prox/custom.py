@@ -47,7 +47,7 @@ class Custom(Prox):
     ) -> None:
         check_callable(prox=prox, value=value)
         checks.choice("separable", separable, get_args(Separability))
-        self._prox_function, self._value_function = prox, value
+        self.prox_function, self.value_function = prox, value
         self._convex, self._separable = bool(convex), separable
         self._is_indicator, self._bounds_scale = bool(is_indicator), bool(bounds_scale)
 
@@ -68,7 +68,7 @@ class Custom(Prox):
         return self._bounds_scale
 
     def bind(self, shape: Shape) -> Closure:
-        return bind_prox(self._prox_function, tuple(shape))
+        return bind_prox(self.prox_function, tuple(shape))
 
     def _value(self, x: Array) -> float:
-        return call_for_number("value", self._value_function, x)
+        return call_for_number("value", self.value_function, x)

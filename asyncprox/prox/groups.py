@@ -88,6 +88,13 @@ class Groups:
         return np.repeat(np.arange(len(self)), self.sizes)
 
     @property
+    def labels(self) -> Array:
+        """The group of each index, if each is in exactly one."""
+        labels = np.empty(self.size, np.int64)
+        labels[self.members] = self.owners
+        return labels
+
+    @property
     def overlap(self) -> bool:
         """Whether some index is in two groups."""
         return bool(np.bincount(self.members).max() > 1)
@@ -96,6 +103,10 @@ class Groups:
     def left_out(self) -> Array:
         """The indices that are in no group."""
         return np.flatnonzero(np.bincount(self.members, minlength=self.size) == 0)
+
+    def lists(self) -> list[Array]:
+        """Return the members of each group."""
+        return np.split(self.members, self.starts[1:-1])
 
     def take(self, which: Array) -> "Groups":
         """Return these groups, in this order."""

@@ -42,7 +42,7 @@ class Custom(Smooth):
         shape: int | Shape | None = None,
     ) -> None:
         check_callable(value=value, gradient=gradient)
-        self._value_function, self._gradient_function = value, gradient
+        self.value_function, self.gradient_function = value, gradient
         self._lipschitz = checks.number("lipschitz", lipschitz)
         self._shape = None
         if shape is not None:
@@ -65,7 +65,7 @@ class Custom(Smooth):
 
     def bind(self, shape: Shape) -> Closure:
         self._check_fit(shape)
-        return bind_gradient(self._gradient_function, self._shape or tuple(shape))
+        return bind_gradient(self.gradient_function, self._shape or tuple(shape))
 
     def _value(self, x: Array) -> float:
-        return call_for_number("value", self._value_function, x.reshape(self._shape or x.shape))
+        return call_for_number("value", self.value_function, x.reshape(self._shape or x.shape))

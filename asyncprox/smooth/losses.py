@@ -52,9 +52,9 @@ class LinearLoss(Smooth):
     def work(self) -> float:
         return 4.0 * (matrices.entries(self.A) * math.prod(self.shape[1:]) + self.target.size)
 
-    def bind_loss(self) -> Loss:
-        """Return the loss as the kernels read it."""
-        target = np.ascontiguousarray(self.target, dtype=np.float64).ravel()
+    def bind_loss(self, *, transposed: bool = False) -> Loss:
+        """Return the loss as the kernels read it, for predictions Ax or their transpose."""
+        target = self.target.astype(np.float64, copy=False).ravel("F" if transposed else "C")
         return Loss(logistic=isinstance(self, Logistic), target=target, weight=self.weight)
 
     def bind(self, shape: Shape) -> Closure:
