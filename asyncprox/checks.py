@@ -56,7 +56,8 @@ def finite(name: str, values: Array) -> None:
     flat = values.ravel(order="K")
     for start in range(0, flat.size, _CHUNK):
         chunk = flat[start : start + _CHUNK]
-        if not np.isfinite(chunk).all():
+        # The inner product is the faster test, but it can overflow.
+        if not math.isfinite(np.vdot(chunk, chunk)) and not np.isfinite(chunk).all():
             raise ValueError(f"{name} contains {'NaN' if np.isnan(chunk).any() else 'infinity'}")
 
 

@@ -31,9 +31,9 @@ class Descent:
     def start(self, name: str, problem: Any, context: Context) -> Run:
         """Set up the run that suits the problem."""
         if type(problem).__name__ == "Factorization":
-            from asyncprox.methods.factorization.run import FactorizationRun
+            from asyncprox.methods.factorization.run import start_factorization
 
-            return FactorizationRun(problem, self, context)
+            return start_factorization(problem, self, context)
         if type(problem).__name__ == "Composite":
             from asyncprox.methods.composite.run import start_composite
 

@@ -1,0 +1,146 @@
+"""The matrix of a factorisation, with the statistics that every run needs."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.program import Program
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.moments import Moments, add_moments, add_sparse_moments
+from asyncprox.kernels.sparse_products import SparseRows
+from asyncprox.kernels.workers import TASK
+from asyncprox.problems.factorization import Factorization
+
+_ENTRIES_PER_PART = 1 << 18
+_MOST_PARTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A matrix A less its offset, as the kernels read it.
+
+    Attributes
+    ----------
+    stored
+        A C-contiguous array or a CSR matrix: A itself, or Aᵀ if ``transposed``.
+    mean : (p,)
+        What centring takes from each column. It is zero without centring.
+    offset : (p,) or None
+        The mean, unless ``stored`` is free of it already.
+    column_energy : (p,)
+        Each column's sum of squares, after centring.
+    gaps
+        A CSR pattern of the missing entries, where ``stored`` holds zeros, or None.
+    """
+
+    stored: Any
+    transposed: bool
+    mean: Array
+    offset: Array | None
+    column_energy: Array
+    gaps: Any = None
+
+    @classmethod
+    def of(cls, problem: Factorization, pool: Pool) -> "Data":
+        """Return the data of a problem, which keeps it for the next solve."""
+        if "data" not in problem._derived:
+            problem._derived["data"] = _describe(problem, pool)
+        return problem._derived["data"]
+
+    @classmethod
+    def plain(cls, matrix: Array, gaps: Any = None, mean: Array | None = None) -> Self:
+        """Wrap a dense matrix that needs no centring."""
+        transposed = not matrix.flags.c_contiguous
+        energy = np.einsum("ij,ij->j", matrix, matrix, dtype=np.float64)
+        stored = np.ascontiguousarray(matrix.T) if transposed else matrix
+        return cls(stored, transposed, 0 * energy if mean is None else mean, None, energy, gaps)
+
+    @property
+    def matrix(self) -> Any:
+        """A, with its offset still in it."""
+        return self.stored.T if self.transposed else self.stored
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape[::-1] if self.transposed else self.stored.shape
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.stored)
+
+    @property
+    def dtype(self) -> type:
+        """The precision of the products and of the solution."""
+        return np.float32 if self.stored.dtype == np.float32 else np.float64
+
+    @property
+    def energy(self) -> float:
+        return float(self.column_energy.sum())
+
+    def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
+        """Return a dense, centred float64 copy of part of the matrix."""
+        part = self.matrix[rows, columns]
+        offset = 0.0 if self.offset is None else self.offset[columns]
+        return np.subtract(part.toarray() if self.is_sparse else part, offset, dtype=np.float64)
+
+
+def sparse_rows(matrix: Any) -> SparseRows:
+    """Show a CSR matrix to the kernels."""
+    arrays = map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data))
+    return SparseRows(**dict(zip(("pointers", "indices", "values"), arrays, strict=True)))
+
+
+def _describe(problem: Factorization, pool: Pool) -> Data:
+    A, n = problem.A, problem.A.shape[0]
+    is_sparse = scipy.sparse.issparse(A)
+    if problem.allow_nan and not is_sparse and np.isnan(A).any():
+        return _with_gaps(A, problem.center)
+    transposed = A.format == "csc" if is_sparse else not A.flags.c_contiguous
+    stored = A.T if transposed else A
+    origin = np.zeros(A.shape[1])
+    if is_sparse:
+        sums, squares = origin.copy(), origin.copy()
+        add_sparse_moments(sparse_rows(stored), transposed, sums, squares)
+    else:
+        origin += A[0] if problem.center else 0.0
+        sums, squares = _dense_moments(stored, transposed, origin, pool)
+    if not np.isfinite(squares.sum()):
+        raise ValueError("the data are too large: their sum of squares overflows")
+    if not problem.center:
+        return Data(stored, transposed, origin, None, squares)
+    mean, energy = origin + sums / n, np.maximum(squares - sums**2 / n, 0.0)
+    data = Data(stored, transposed, mean, mean, energy)
+    # Products with the uncentred data lose the digits by which the mean exceeds the spread.
+    if not is_sparse and n * (mean @ mean) * np.finfo(data.dtype).eps > 0.1 * data.energy:
+        return Data.plain(data.block().astype(data.dtype, copy=False), mean=mean)
+    return data
+
+
+def _dense_moments(stored: Array, transposed: bool, origin: Array, pool: Pool) -> list[Array]:
+    parts = int(
+        np.clip(stored.size // _ENTRIES_PER_PART, 1, min(_MOST_PARTS, len(stored) // 32 + 1))
+    )
+    totals = np.zeros((2, 1 if transposed else parts, origin.size))
+    moments = Moments(
+        data=stored,
+        transposed=transposed,
+        edges=np.arange(parts + 1) * len(stored) // parts,
+        origin=origin,
+        sums=totals[0],
+        squares=totals[1],
+    )
+    pool.run(Program.of((TASK.bind(add_moments, moments), parts)))
+    return list(totals.sum(axis=1))
+
+
+def _with_gaps(A: Array, center: bool) -> Data:
+    missing = np.isnan(A)
+    filled = np.where(missing, 0, A)
+    mean = np.zeros(A.shape[1])
+    if center:
+        mean = filled.sum(axis=0, dtype=np.float64) / np.maximum((~missing).sum(axis=0), 1)
+        np.subtract(filled, mean, out=filled, where=~missing, casting="same_kind")
+    return Data.plain(filled, scipy.sparse.csr_array(missing), mean)
