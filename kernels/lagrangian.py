@@ -85,18 +85,18 @@ def workspace(state: Lagrangian, first: int, last: int, steps: int, worker: int)
 
 
 @kernel
-def gather(state: Lagrangian, rows: Array, lead: float, local: Array) -> None:
-    """Set ``local`` to those rows of y + ρ·(pull + lead·push)·r."""
-    y, r, pull, push, rho = state.y, state.r, state.pull, state.push, state.rho
+def gather(state: Lagrangian, rows: Array, local: Array) -> None:
+    """Set ``local`` to those rows of y + ρ·pull·r."""
+    y, r, pull, rho = state.y, state.r, state.pull, state.rho
     if y.shape[1] == 1:
         flat_y, flat_r = y.ravel(), r.ravel()
         for at in range(rows.size):
             i = rows[at]
-            local[at, 0] = flat_y[i] + rho * (pull[i] + lead * push[i]) * flat_r[i]
+            local[at, 0] = flat_y[i] + rho * pull[i] * flat_r[i]
         return
     for at in range(rows.size):
         i = rows[at]
-        factor = rho * (pull[i] + lead * push[i])
+        factor = rho * pull[i]
         for k in range(y.shape[1]):
             local[at, k] = y[i, k] + factor * r[i, k]
 
@@ -172,7 +172,7 @@ def update_piece(state: Lagrangian, task: int, worker: int) -> None:
     if steps & SLOPE:
         find_slope(state, block, first, last)
     if steps & AIM:
-        gather(state, rows, 0.0, local)
+        gather(state, rows, local)
         adjoint(matrix, piece, local, trial)
         descend(state, block, first, trial, 1.0)
     if steps & SOLVE:

@@ -72,7 +72,7 @@ def inspect_piece(check: Inspection, task: int, worker: int) -> None:
     if steps & SLOPE:
         find_slope(state, block, first, last)
     if steps & AIM:
-        gather(state, rows, 0.0, local)
+        gather(state, rows, local)
         adjoint(matrix, piece, local, trial)
         _tally(trial, scale, x, tallies[FORCE])
         if state.terms.smooth[block] or state.terms.coupled:

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,10 @@ class Residuals:
         A first-order bound on the relative error of the objective.
     imbalance
         The primal over the dual residual, both as relative Euclidean norms.
-    size, violation
-        The largest entry of x, and the norm of Ax − b.
+    size
+        The largest entry of x.
+    violation, stationarity
+        The norms of Ax − b and of the proximal gradient.
     """
 
     objective: float
@@ -46,6 +49,7 @@ class Residuals:
     imbalance: float
     size: float
     violation: float
+    stationarity: float
 
     @property
     def worst(self) -> float:
@@ -66,7 +70,8 @@ class Optimality:
     def __init__(self, state: State, x: Array | None = None) -> None:
         self._state, own, stack = state, state.frame, state.problem.stack
         scaling = state.scaling
-        self.x, self.r = (own.x, own.r) if x is None else (x, np.zeros(own.r.shape))
+        self.x: Array = own.x if x is None else x
+        self.r: Array = own.r if x is None else np.zeros(own.r.shape)
         self._units = np.sqrt(scaling.columns)
         self._entries = np.count_nonzero(~scaling.slack) * stack.columns
         self._size, self._force = self._natural_sizes()
@@ -74,12 +79,11 @@ class Optimality:
         # A nonconvex prox has more fixed points as its step shrinks, so use the method's own.
         convex = np.array([block.prox.convex for block in state.problem.blocks])
         self._nonconvex = ~convex[stack.block_of]
-        fields = {name: getattr(own, name) for name in Lagrangian.__annotations__}
+        fields: dict[str, Any] = {name: getattr(own, name) for name in Lagrangian.__annotations__}
+        fields.update(x=self.x, anchor=self.x, r=self.r, pull=np.zeros(stack.rows), curvature=0.0)
+        fields.update(rho=self.natural_rho, gram=scaling.columns, proximal=np.zeros(stack.size))
         self._frame = Lagrangian(
-            **fields
-            | {"x": self.x, "anchor": self.x, "r": self.r, "pull": np.zeros(stack.rows)}
-            | {"terms": state.objective.bind({}, (), own.terms.ridge), "curvature": 0.0}
-            | {"rho": self.natural_rho, "gram": scaling.columns, "proximal": np.zeros(stack.size)}
+            **fields | {"terms": state.objective.bind({}, (), own.terms.ridge)}
         )
         self._check = kernels.Inspection(
             state=self._frame,
@@ -127,6 +131,7 @@ class Optimality:
             imbalance=np.sqrt(rows[SQUARES]) / point_norm / (norms[VIOLATION] / force_norm),
             size=size,
             violation=math.sqrt(rows[SQUARES]),
+            stationarity=norms[VIOLATION],
         )
 
     def refresh(self) -> None:
@@ -144,7 +149,7 @@ class Optimality:
         ⟨direction, Ax' − b⟩ ≥ ⟨direction, Ap − b⟩ − ‖x − p‖·‖x' − p‖ / t.
         """
         state, stack, units = self._state, self._state.problem.stack, self._units[:, None]
-        size = max(np.linalg.norm(self.x * self._check.point_scale[:, None]), self._check.magnitude)
+        size = np.linalg.norm(self.x * self._check.point_scale[:, None]) + self._check.magnitude
         step = size / np.linalg.norm(direction / self._check.row_scale[:, None])
         point = self.x - step * stack.adjoint(direction) / units**2
         for j, closure in enumerate(state.objective.proxes):

@@ -44,7 +44,8 @@ class Plan:
                 flat.append(Program.of(part) if isinstance(part, tuple) else part)
         self._parts: list[Any] = []
         for compiled, group in itertools.groupby(flat, lambda part: isinstance(part, Program)):
-            self._parts += [_chain(list(group))] if compiled else group
+            members = list(group)
+            self._parts += [_chain(members)] if compiled else members
 
     def run(self, pool: Pool, repeats: int = 1, *, interruptible: bool = True) -> float:
         """Run it, and return the repeats done: fewer than asked only at the time limit."""
@@ -75,6 +76,11 @@ def _chain(programs: list[Program]) -> Program:
         gate=np.concatenate(gates),
         width=max(program.width for program in programs),
     )
+
+
+def _table(*groups: tuple[Any, ...]) -> Array:
+    """Join groups of tasks, each a tuple of arrays or numbers, into one row per field."""
+    return np.concatenate([np.broadcast_arrays(*group) for group in groups], axis=1)
 
 
 def tile_count(stack: Stack, blocks: float) -> int:
@@ -113,17 +119,11 @@ class Planner:
         staged, sloped = in_python | (rigid & several), state.terms.smooth & (several | in_python)
         heads, split = stack.first_piece[:-1], staged[owner]
         fused = AIM | SOLVE | COMMIT | np.where(several, 0, SLOPE)[owner]
-        piece, steps, phase = np.concatenate(
-            [
-                np.broadcast_arrays(*group)
-                for group in [
-                    (heads[sloped], SLOPE, 0),
-                    (pieces, np.where(split, AIM, fused), 1),
-                    (heads[staged], SOLVE, 2),
-                    (pieces[split], COMMIT, 3),
-                ]
-            ],
-            axis=1,
+        piece, steps, phase = _table(
+            (heads[sloped], SLOPE, 0),
+            (pieces, np.where(split, AIM, fused), 1),
+            (heads[staged], SOLVE, 2),
+            (pieces[split], COMMIT, 3),
         )
         order = np.argsort(owner[piece], kind="stable")
         block = owner[piece][order]
@@ -148,11 +148,11 @@ class Planner:
         at = np.arange(counts.sum()) + np.repeat(self._first[chosen + 1] - counts.cumsum(), counts)
         turn, code = np.repeat(turn, counts), self._code[at]
         code = np.where(direct[turn] & (code & COMMIT > 0), code | SCATTER, code)
-        groups = [(turn * _PHASES + self._phase[at], self._kind[at], code)]
+        groups: list[tuple[Any, ...]] = [(turn * _PHASES + self._phase[at], self._kind[at], code)]
         closures = [self._task] * 3
         if self._state.terms.coupled:
             closures[_TILT] = TASK.bind(find_tilt, self._state)
-            groups.insert(0, np.broadcast_arrays(np.unique(turn) * _PHASES, _TILT, 0))
+            groups.insert(0, (np.unique(turn) * _PHASES, _TILT, 0))
         if close:
             pending = np.where(direct[:, None], -1, blocks)
             tiles = tile_count(self._stack, (pending >= 0).sum(axis=1).max())
@@ -160,8 +160,8 @@ class Planner:
             closures[_CLOSE] = TASK.bind(close_round, frame)
             open_ = np.flatnonzero(dual | (pending >= 0).any(axis=1))
             index = (open_[:, None] * tiles + np.arange(tiles)).ravel()
-            groups.append(np.broadcast_arrays((index // tiles + 1) * _PHASES - 1, _CLOSE, index))
-        tasks = np.concatenate(groups, axis=1)
+            groups.append(((index // tiles + 1) * _PHASES - 1, _CLOSE, index))
+        tasks = _table(*groups)
         return self._assemble(closures, tasks[:, np.argsort(tasks[0], kind="stable")])
 
     def _assemble(self, closures: list[Closure], tasks: Array) -> Plan:
@@ -171,7 +171,7 @@ class Planner:
         for stop in [*np.flatnonzero(tasks[1] == _PYTHON), tasks.shape[1]]:
             if stop > start:
                 phase, kind, index = np.ascontiguousarray(tasks[:, start:stop])
-                gate = np.searchsorted(phase, phase)
+                gate: Array = np.searchsorted(phase, phase)
                 width = int((np.arange(gate.size) - gate).max()) + 1
                 parts.append(Program(TASK.table(closures), kind, index, gate, width))
             if stop < tasks.shape[1]:

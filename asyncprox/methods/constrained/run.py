@@ -81,6 +81,13 @@ class LagrangianRun(Run):
         """Do some epochs, and return how many."""
         return self.plan.run(self.state.pool, epochs)
 
+    def inspect(self) -> Residuals:
+        """Check the iterate as cheaply as is safe."""
+        refresh = self.epochs >= self._refreshed + _REFRESH
+        if refresh:
+            self._refreshed = self.epochs
+        return self.optimality.measure(estimate=True, refresh=refresh)
+
     def adapt(self, residuals: Residuals) -> None:
         """Change the method's parameters after a check."""
         if self._penalty and (rho := self._penalty.propose(self.epochs, residuals)):
@@ -99,10 +106,7 @@ class LagrangianRun(Run):
         return done
 
     def measure(self) -> Measurement:
-        refresh = self.epochs >= self._refreshed + _REFRESH
-        if refresh:
-            self._refreshed = self.epochs
-        residuals = self.optimality.measure(estimate=True, refresh=refresh)
+        residuals = self.inspect()
         measurement = self.report(residuals, self.judge(residuals))
         if measurement.verdict is None and self.context.tol <= residuals.worst < math.inf:
             self.adapt(residuals)

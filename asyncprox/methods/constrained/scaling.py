@@ -31,7 +31,7 @@ class Scaling:
         self._dense, self._sparse = stack.dense**2, stack.sparse.power(2)
         self.rigid = np.array([b.prox.separable not in ("entries", "rows") for b in problem.blocks])
         self.slack = np.diff(stack.sparse.indptr) == 1
-        alone = self._row_sums(1.0 * ~self.slack) == 0
+        alone = self.row_sums(1.0 * ~self.slack) == 0
         self.slack &= self.diagonal(1.0 * alone) == 0
         self.rows = self._row_weights(1.0 * ~self.slack)
         for _ in range(_PASSES):
@@ -69,11 +69,12 @@ class Scaling:
         least = np.minimum.reduceat(np.where(values > 0, values, np.inf), starts)
         return np.maximum.reduceat(values, starts) > _TOLERATED * least
 
-    def _row_sums(self, columns: Array) -> Array:
+    def row_sums(self, columns: Array) -> Array:
+        """Return the diagonal of A·diag(columns)·Aᵀ."""
         return self._sparse @ columns + columns[self._stack.is_dense] @ self._dense
 
     def _row_weights(self, columns: Array) -> Array:
-        sums = self._row_sums(columns)
+        sums = self.row_sums(columns)
         used = sums > 0
         typical = np.exp(np.log(sums[used]).mean()) if used.any() else 1.0
         return typical / np.where(used, sums, typical)

@@ -38,6 +38,8 @@ class State:
         Factorise nothing, so that kernels may change ``frame.rho`` and ``frame.curvature``.
     inflation, proximal
         A number, or one for each block.
+    decoupled
+        Put the diagonal `Scaling.columns` in the place of every AⱼᵀWAⱼ.
     pooled
         Whether a prox may take the whole pool, as a Python step.
 
@@ -61,6 +63,7 @@ class State:
         linearize: bool = False,
         inflation: Any = 1.0,
         proximal: Any = 0.0,
+        decoupled: bool = False,
         pooled: bool = True,
     ) -> None:
         self.problem, self.pool, stack = problem, context.pool, problem.stack
@@ -69,6 +72,7 @@ class State:
         x, y, r = np.split(self.iterate, [stack.size, stack.size + stack.rows])
         _load_start(problem, context, x, y)
         self.weights = self.scaling.penalties() if equilibrate else np.ones(stack.rows)
+        self._decoupled, self._diagonal = decoupled, stack.diagonal | decoupled
         self._inflation = _per_block("inflation", inflation, stack.blocks)
         proximal = _per_block("proximal", proximal, stack.blocks)
         ridge = np.array([_ridge(block) for block in problem.blocks])
@@ -76,7 +80,7 @@ class State:
         solves = {j: system.closure for j, system in self._systems.items()}
         wide = [j for j, s in self._systems.items() if isinstance(s, factors.WideSystem)]
         terms = self.objective.bind(solves, wide, ridge)
-        self.exact = stack.diagonal | terms.factored
+        self.exact = self._diagonal | terms.factored
         workers, most_rows = self.pool.workers, np.diff(stack.touched_at).max()
         self.frame = Lagrangian(
             matrix=stack.bind(),
@@ -135,17 +139,20 @@ class State:
         stack, systems = self.problem.stack, {}
         for j, block in enumerate(self.problem.blocks):
             term = block.smooth
-            if not (isinstance(block.prox, Zero) or ridge[j]):
+            if not is_free(block):
                 continue
-            if stack.diagonal[j] and not _has_matrix(term):
+            if self._diagonal[j] and not _has_matrix(term):
                 continue
-            matrix, system = stack.matrix(j), None
-            if stack.diagonal[j] and _is_wide(term) and not (ridge[j] or proximal[j]):
-                diagonal = (matrix * matrix).T @ self.weights
+            matrix, weights, system = stack.matrix(j), self.weights, None
+            if self._decoupled:
+                weights = self.scaling.columns[stack.span(j)]
+                matrix = scipy.sparse.eye_array(len(weights), format="csr")
+            if self._diagonal[j] and _is_wide(term) and not (ridge[j] or proximal[j]):
+                diagonal = (matrix * matrix).T @ weights
                 core = diagonal.all() and factors.system(None, term.A.T, 1 / diagonal, 1e12)
                 system = core and factors.WideSystem(term, core, diagonal, x[stack.span(j)])
             if not system and (hessian := _hessian(term)) is not NotImplemented:
-                system = factors.system(hessian, matrix, self.weights)
+                system = factors.system(hessian, matrix, weights)
             if system:
                 systems[j] = system
         return systems
@@ -165,6 +172,8 @@ class State:
     def _gram(self, equilibrate: bool) -> Array:
         """Return a diagonal bound on each AⱼᵀWAⱼ."""
         stack, scaling, frame = self.problem.stack, self.scaling, self.frame
+        if self._decoupled:
+            return scaling.columns
         diagonal = scaling.diagonal(self.weights)
         own_steps = stack.diagonal | (equilibrate & scaling.uneven(diagonal))
         diagonal = scaling.tied(diagonal, where=scaling.rigid | ~own_steps)
@@ -191,6 +200,11 @@ class State:
             if offer and (prox := offer(problem.shape_of(block), self.pool)):
                 found[j] = PooledProx(prox, problem.stack.span(j), self.frame, self.pool)
         return found
+
+
+def is_free(block: Block) -> bool:
+    """Return whether a block's prox is at most quadratic, so that a linear system updates it."""
+    return isinstance(block.prox, Zero) or _ridge(block) > 0
 
 
 def _per_block(name: str, value: Any, blocks: int) -> Array:

@@ -1,0 +1,174 @@
+"""PDMM without barriers."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.engine.order import ORDERS, BlockOrder, Order
+from asyncprox.engine.protocol import Context, Measurement, Run, Updates
+from asyncprox.engine.result import Status
+from asyncprox.kernels import async_pdmm as kernels
+from asyncprox.kernels.atomics import STRIDE
+from asyncprox.kernels.updates import STAGE, Stages
+from asyncprox.methods.constrained.optimality import Residuals
+from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
+from asyncprox.methods.constrained.state import State
+from asyncprox.methods.constrained.watchdog import Watchdog
+from asyncprox.methods.step_rules import StepRule, check_step_rule, step_factors
+from asyncprox.problems.stack import Stack
+
+_TICKETS = 1 << 20  # between checks at most, which bounds the memory of the order and the delays
+_ROWS_PER_LOCK = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class AsyncPDMM(LagrangianMethod):
+    """Lock-free PDMM, for `Constrained`.
+
+    Each worker draws one of the J blocks, and reads a possibly stale residual r̂ = Ax − b and
+    multiplier ŷ on that block's rows. With the step γ = step·rule(delay), it sets
+
+        xⱼ ← argmin fⱼ(xⱼ + Δ) + ⟨ŷ + ρr̂, AⱼΔ⟩ + ρ‖AⱼΔ‖²/2γ,   r ← r + AⱼΔ,   y ← y + τρr.
+
+    With no delay this is `PDMM` with k = 1, where τ = 1/(2J − 1). Convergence under stale reads
+    is measured, not proved.
+
+    Parameters
+    ----------
+    order
+        "random", "shuffle" (a new permutation each epoch) or "cyclic", which may diverge.
+    step
+        The fraction of the full step.
+    step_rule
+        How the step shrinks with delay: "adaptive" is 1 / (1 + 2d/J) for each update's measured
+        delay d, "worst_case" is 1 / (1 + 2d/√J) for the longest d, "ignore" is 1, and a function
+        ``rule(delay, blocks)`` gives your own factor. τ shrinks by the factor at the mean delay.
+    watchdog
+        When the residuals grow, go back to the best state and shorten the steps of stale updates.
+        They lengthen again after steady progress.
+    rho, adaptive, equilibrate, linearize
+        As for `ADMM`.
+    """
+
+    order: Order = "random"
+    step: float = 1.0
+    step_rule: StepRule = "adaptive"
+    watchdog: bool = True
+    linearize: bool = False
+
+    asynchronous: ClassVar[bool] = True
+    default_epochs: ClassVar[int] = 1_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("order", self.order, ORDERS)
+        checks.number("step", self.step, strict=True)
+        check_step_rule(self.step_rule)
+        checks.choice("watchdog", self.watchdog, (True, False))
+        checks.choice("linearize", self.linearize, (True, False))
+
+    def start(self, problem: Any, context: Context) -> Run:
+        self.accept(problem)
+        state = State(
+            problem, context, equilibrate=self.equilibrate, linearize=self.linearize, pooled=False
+        )
+        return _Run(self, state, context)
+
+    def useful_workers(self, problem: Any) -> int:
+        self.accept(problem)
+        return min(super().useful_workers(problem), len(problem.blocks))
+
+
+class _Run(LagrangianRun):
+    def __init__(self, method: AsyncPDMM, state: State, context: Context) -> None:
+        super().__init__(method, state, context)
+        stack, executor = state.problem.stack, context.executor
+        self._method, self._blocks, self._executor = method, stack.blocks, executor
+        band, longest = _band(stack), np.diff(stack.touched_at[stack.first_piece]).max()
+        self._board = board = kernels.Board(
+            state=state.frame,
+            crew=context.pool.crew,
+            rows=np.zeros((stack.rows, kernels.PAIRS + 2 * stack.columns)),
+            writes=np.zeros(2 * STRIDE, np.int64),
+            locks=np.zeros(((stack.rows >> band) + 1) * STRIDE, np.int64),
+            band=band,
+            tau=0.0,
+            by_delay=np.ones(1),
+            slots=np.zeros((executor.slots, longest + STRIDE, stack.columns)),
+        )
+        stages = {
+            name: STAGE.bind(getattr(kernels, name), board) for name in Stages.__annotations__
+        }
+        self._updates = Updates(
+            stages=Stages(**stages),
+            order=BlockOrder(method.order, stack.blocks, context.seed),
+            room=np.zeros(stack.blocks, np.int64),
+            reveal=STAGE.bind(kernels.reveal, board),
+        )
+        self._mean_delay, self._stale, self._pace = float(executor.nominal_delay), False, 1.0
+        self._watchdog = None
+        if method.watchdog:
+            caution = context.tuning.get("caution", 1.0)
+            self._watchdog = Watchdog(state, self.optimality.measure(), caution)
+
+    def interval(self) -> int:
+        return max(1, min(super().interval(), _TICKETS // self._blocks))
+
+    def iterate(self, epochs: int) -> float:
+        self._set_steps()
+        kernels.pin_up(self._board)
+        delays = self._executor.run(self._updates, epochs)
+        kernels.take_down(self._board)
+        self._mean_delay, self._stale = delays.mean, delays.max > 0
+        return delays.count / self._blocks
+
+    def inspect(self) -> Residuals:
+        residuals = super().inspect()
+        if self._watchdog is None:
+            return residuals
+        restored = self._watchdog.review(self.epochs, residuals, self._pace, stale=self._stale)
+        if restored is None:
+            return residuals
+        self._executor.discard_reads()
+        return restored
+
+    def set_rho(self, rho: float) -> None:
+        super().set_rho(rho)
+        self._executor.discard_reads()
+
+    def report(self, residuals: Residuals, verdict: Status | None = None) -> Measurement:
+        plain = super().report(residuals, verdict)
+        return Measurement(
+            plain.objective, plain.residual, verdict, {**plain.extras, **self.tuning()}
+        )
+
+    def tuning(self) -> dict[str, float]:
+        return super().tuning() | {"caution": self._watchdog.caution if self._watchdog else 1.0}
+
+    def advice(self, status: Status) -> str:
+        return f"PDMM has no stale reads. {super().advice(status)}" if status == "diverged" else ""
+
+    def _set_steps(self) -> None:
+        method, blocks, executor = self._method, self._blocks, self._executor
+        bound = max(executor.nominal_delay, executor.delays.max)
+        rule = step_factors(method.step_rule, blocks, bound, lambda d: 1 / (1 + 2 * d / blocks))
+        delays = np.arange(max(rule.size, bound + 256))
+        factors = rule[np.minimum(delays, rule.size - 1)]
+        typical = np.interp(self._mean_delay, delays, factors)
+        self._board.tau = typical / (2 * blocks - 1)
+        extra = 2 * (self.tuning()["caution"] - 1) * delays / blocks
+        factors = factors / (1 + extra * factors)
+        self._board.by_delay = method.step * factors
+        self._pace = float(np.interp(self._mean_delay, delays, factors))
+
+
+def _band(stack: Stack) -> int:
+    """Return the log₂ of the fewest rows under one lock for which locking stays cheap."""
+    touched = stack.touched[: 1 << 16]
+    pieces = np.searchsorted(stack.touched_at, touched.size)
+    allowed, band = 2 * pieces + touched.size * stack.columns / _ROWS_PER_LOCK, 0
+    while np.count_nonzero(np.diff(touched >> band)) > allowed:
+        band += 1
+    return band
