@@ -16,6 +16,15 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _let_other_threads_set_limits() -> None:
+    """From version 3.8, threadpoolctl obeys only the thread that set a limit, until a block ends.
+
+    The last solve out may not be on the thread of the first one in.
+    """
+    with _controller().limit(limits=None):
+        pass
+
+
 class _Hold:
     """The limit is global to the process: the first solve in sets it, the last one out lifts it."""
 
@@ -28,6 +37,7 @@ class _Hold:
         with self._lock:
             if not self._holders:
                 self._limit = _controller().limit(limits=1)
+                _let_other_threads_set_limits()
             self._holders.append(threading.get_ident())
 
     def leave(self) -> None:
@@ -45,6 +55,7 @@ class _Hold:
         if self._limit is not None and not self._holders:
             self._limit.restore_original_limits()
             self._limit = None
+            _let_other_threads_set_limits()
 
 
 _hold = _Hold()
