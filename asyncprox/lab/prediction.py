@@ -1,8 +1,10 @@
 """How long a solve would take on more workers than this machine has."""
 
+import math
 import statistics
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,23 @@ from asyncprox.lab.rehearsal import TimedPool, TimedThreads
 from asyncprox.lab.sweeps import Record, listed
 from asyncprox.lab.virtual import Workers
 from asyncprox.problems.base import Problem
+from asyncprox.problems.factorization import Factorization
 from asyncprox.solving import checked_request, checked_slowdown
 
-_PROBE_BYTES = (1 << 24, 1 << 29)  # the least and the most that the bandwidth probe reads
+_CACHED = 1 << 24  # bytes of data below which caches feed the cores
+_LARGEST_PROBE = 1 << 29
+
+
+@dataclass(frozen=True)
+class _Memory:
+    traffic: float = 0.0
+    bandwidth: float = math.inf
+    core_rate: float = math.inf
+
+    def seconds(self, epochs: int, work: float) -> float:
+        """Return the least time in which memory can feed a run whose tasks took ``work``."""
+        # A method may skip data, and one core cannot have read more than its rate allows.
+        return min(epochs * self.traffic, work * self.core_rate) / self.bandwidth
 
 
 def predict_speedup(
@@ -56,7 +72,8 @@ def predict_speedup(
         pass the server's figure to predict for a server.
     traffic
         The bytes that an epoch reads from memory. By default, the problem's data once, or twice
-        for a factorisation; 0 if that is under 16 MiB, which caches hold.
+        for a factorisation, but no more than one core can read in the time that it took; 0 for
+        data under 16 MiB, which caches hold.
     seeds
         Each figure is a median over one run per seed.
     **options
@@ -76,12 +93,14 @@ def predict_speedup(
     if not seeds:
         raise ValueError("seeds is empty")
     # One epoch first, so that no timing includes compiling.
-    _rehearse(checked_request(problem, method, **options | {"max_epochs": 1}), Workers(1), 0.0)
-    floor = _epoch_floor(problem, bandwidth, traffic)
+    _rehearse(
+        checked_request(problem, method, **options | {"max_epochs": 1}), Workers(1), _Memory()
+    )
+    memory = _memory(problem, bandwidth, traffic)
 
     def median(model: Workers) -> Record:
         requests = (checked_request(problem, method, seed=seed, **options) for seed in seeds)
-        runs = [_rehearse(request, model, floor) for request in requests]
+        runs = [_rehearse(request, model, memory) for request in requests]
         middle = statistics.median_low(run["seconds"] for run in runs)
         return next(run for run in runs if run["seconds"] == middle)
 
@@ -90,15 +109,14 @@ def predict_speedup(
     return [records[model] | {"speedup": alone / records[model]["seconds"]} for model in models]
 
 
-def _rehearse(request: Request, model: Workers, epoch_floor: float) -> Record:
+def _rehearse(request: Request, model: Workers, memory: _Memory) -> Record:
     started = time.perf_counter()
     with TimedPool(model, request.deadline) as pool, np.errstate(all="ignore"):
         result = Driver(request, pool, TimedThreads(pool), Monitor(request.max_epochs)).drive()
     seconds = {
         "serial": time.perf_counter() - started - pool.inside,
         "compute": pool.parallel,
-        # One thread has just done it all, so the data cannot take longer than that to read.
-        "bandwidth": min(result.epochs * epoch_floor, pool.work),
+        "bandwidth": memory.seconds(result.epochs, pool.work),
     }
     return {
         "workers": model.count,
@@ -112,30 +130,26 @@ def _rehearse(request: Request, model: Workers, epoch_floor: float) -> Record:
     }
 
 
-def _epoch_floor(problem: Problem, bandwidth: float | None, traffic: float | None) -> float:
-    """Return the least seconds in which memory can feed an epoch."""
-    size = data_bytes(problem)
+def _memory(problem: Problem, bandwidth: float | None, traffic: float | None) -> _Memory:
+    size, core_rate = data_bytes(problem), math.inf
     if bandwidth is not None:
         checks.number("bandwidth", bandwidth, strict=True)
-    if traffic is None:
-        traffic = (
-            0
-            if size < _PROBE_BYTES[0]
-            else size * (2 if type(problem).__name__ == "Factorization" else 1)
-        )
-    if checks.number("traffic", traffic) == 0:
-        return 0.0
-    return traffic / (bandwidth or measure_bandwidth(size))
+    if traffic is None and size >= _CACHED:
+        traffic = size * (2 if isinstance(problem, Factorization) else 1)
+        core_rate = measure_bandwidth(size, cores=1)
+    if traffic is None or checks.number("traffic", traffic) == 0:
+        return _Memory()
+    return _Memory(traffic, bandwidth or measure_bandwidth(size, usable_cores()), core_rate)
 
 
-def measure_bandwidth(size: int) -> float:
-    """Return the bytes per second at which all cores together read data of ``size`` bytes."""
-    data = np.ones(int(np.clip(size, *_PROBE_BYTES)) // 8)
-    shares = np.array_split(data, usable_cores())
+def measure_bandwidth(size: int, cores: int) -> float:
+    """Return the bytes per second at which so many cores read data of ``size`` bytes."""
+    data = np.ones(min(max(size, _CACHED), _LARGEST_PROBE) // 8)
+    shares = np.array_split(data, cores)
     seconds = []
-    with Pool(len(shares)) as pool:
+    with Pool(cores) as pool:
         for _ in range(5):
             started = time.perf_counter()
-            pool.map(lambda share: share @ share, shares)
+            pool.map(lambda share: np.dot(share, share), shares)
             seconds.append(time.perf_counter() - started)
     return data.nbytes / min(seconds)

@@ -1,0 +1,258 @@
+"""The staleness laboratory: its cost, its accuracy, and what it says of stragglers and 64 cores."""
+
+import statistics
+import time
+import warnings
+from dataclasses import dataclass
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse
+from common import parser, print_hardware, print_table, save_figure
+from workloads import gain, planted, sparse_pca_workloads
+
+import asyncprox as ap
+
+STRAGGLER = (1, 5)
+
+
+@dataclass
+class Job:
+    name: str
+    problem: object
+    method: object
+    tol: float
+    epochs: int  # for comparisons at equal epochs
+    rivals: tuple  # synchronous methods
+
+    def solve(self, method=None, **options):
+        return ap.solve(self.problem, method or self.method, **{"tol": self.tol} | options)
+
+
+def pca_problem(X, rank, alpha):
+    """The problem that SparsePCA solves."""
+    return ap.Factorization(X, rank, ap.prox.L2Ball(axis=0), ap.prox.L1(alpha), center=True)
+
+
+def basis_pursuit(A, blocks):
+    rng = np.random.default_rng(1)
+    rows, columns = A.shape
+    signal = rng.normal(size=columns) * (rng.random(columns) < 0.1 * rows / columns)
+    parts = [A[:, at : at + columns // blocks] for at in range(0, columns, columns // blocks)]
+    return ap.Constrained([ap.Block(part, ap.prox.L1()) for part in parts], A @ signal)
+
+
+def elastic_net_pursuit(rows, blocks, width, entries):
+    """A sparse problem of many blocks, each with about ``entries`` non-zeros."""
+    rng = np.random.default_rng(0)
+    shape, density = (rows, width), entries / (rows * width)
+    parts = [
+        scipy.sparse.random_array(
+            shape, density=density, format="csc", rng=rng, data_sampler=rng.standard_normal
+        )
+        for _ in range(blocks)
+    ]
+    b = sum(part @ rng.normal(size=width) for part in parts)
+    return ap.Constrained([ap.Block(part, ap.prox.ElasticNet(1.0, 1.0)) for part in parts], b)
+
+
+def large_jobs():
+    rng = np.random.default_rng(0)
+    A = planted(3000, 2000, 24)
+    yield Job("sparse PCA, 3000×2000", pca_problem(A, 24, 3.0), ap.SAPALM(), 1e-4, 20, (ap.PALM(),))
+    problem = ap.Factorization(A, 24, ap.prox.L1(10.0), ap.prox.L1(10.0))
+    yield Job("ℓ1 factorisation, 3000×2000", problem, ap.SAPALM(), 1e-3, 20, (ap.PALM(),))
+    problem = basis_pursuit(rng.normal(size=(640, 2048)), 64)
+    rivals = tuple(ap.PDMM(k=k) for k in (2, 8, None))
+    yield Job("AsyncPDMM, dense, 64 blocks", problem, ap.AsyncPDMM(), 1e-4, 100, rivals)
+    problem = elastic_net_pursuit(5000, 1000, 40, 2000)
+    rivals = tuple(ap.PDMM(k=k) for k in (8, 64, None))
+    yield Job("AsyncPDMM, sparse, 1000 blocks", problem, ap.AsyncPDMM(), 1e-4, 30, rivals)
+
+
+def small_jobs():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(300, 1024)) + 0.5 * rng.normal(size=(300, 1))
+    b = A[:, :20] @ rng.normal(size=20) + rng.normal(size=300)
+    lasso = ap.Composite(ap.smooth.LeastSquares(A, b), ap.prox.L1(20.0), blocks=128)
+    yield Job("SAPALM, lasso", lasso, ap.SAPALM(), 1e-6, 60, ())
+    problem = ap.Factorization(planted(600, 800, 6), 6, ap.prox.L1(5.0), ap.prox.L1(5.0))
+    yield Job("SAPALM, factorisation", problem, ap.SAPALM(), 1e-6, 30, ())
+    problem = basis_pursuit(rng.normal(size=(100, 256)), 128)
+    yield Job("AsyncPDMM, basis pursuit", problem, ap.AsyncPDMM(), 1e-6, 100, ())
+
+
+def medians(calls, repeats):
+    """Time each ``call(seed)``, taking turns so that a drift of the machine touches all alike."""
+    seconds = [[] for _ in calls]
+    for seed in range(repeats):
+        for times, call in zip(seconds, calls, strict=True):
+            start = time.perf_counter()
+            call(seed)
+            times.append(time.perf_counter() - start)
+    return [statistics.median(times) for times in seconds]
+
+
+def overhead(jobs, options):
+    """Time at equal epochs: recording over two plain workers, simulation over one worker."""
+    simulations = {
+        "delay 0": ap.Delayed(0),
+        "delay 7": ap.Delayed(7),
+        "delay 63": ap.Delayed(63),
+        "16 workers": ap.Delayed(ap.lab.Workers(16)),
+        "7, inconsistent": ap.Delayed(7, consistent=False),
+    }
+    settings = [(2, ap.LockFree()), (2, ap.LockFree(record=True)), (1, ap.LockFree())]
+    settings += [(1, schedule) for schedule in simulations.values()]
+    rows = []
+    for job in jobs:
+        calls = [
+            lambda seed, job=job, workers=workers, schedule=schedule: job.solve(
+                workers=workers, schedule=schedule, seed=seed, tol=0, max_epochs=job.epochs
+            )
+            for workers, schedule in settings
+        ]
+        two, recorded, one, *simulated = medians(calls, options.repeats)
+        ratios = [recorded / two, *(seconds / one for seconds in simulated)]
+        rows.append([job.name, f"{one:.3f}", f"{two:.3f}", *(f"{r:.2f}" for r in ratios)])
+    print_table(["job", "1 worker, s", "2 workers, s", "recorded", *simulations], rows)
+
+
+def predictor(jobs, options):
+    """Seconds to tolerance on two workers: simulated, against real."""
+    rows = []
+    for job in jobs:
+        for slowdown in ((), STRAGGLER):
+            (predicted,) = ap.lab.predict_speedup(
+                job.problem,
+                job.method,
+                2,
+                slowdown=slowdown,
+                tol=job.tol,
+                seeds=range(options.repeats),
+            )
+            (real,) = medians(
+                [lambda seed, job=job, s=slowdown: job.solve(workers=2, slowdown=s, seed=seed)],
+                options.repeats,
+            )
+            seconds = predicted["seconds"]
+            straggler = "5×" if slowdown else "none"
+            rows.append(
+                [job.name, straggler, f"{seconds:.3f}", f"{real:.3f}", f"{seconds / real - 1:+.0%}"]
+            )
+    print_table(["job", "straggler", "simulated", "real", "error"], rows)
+
+
+def straggler(jobs, options):
+    """Seconds to the same tolerance, with one of two workers five times slower.
+
+    The synchronous side takes its best method, and may drop the slow worker.
+    """
+    rows = []
+    for job in jobs:
+        both = {"workers": 2, "slowdown": STRAGGLER}
+        crews = {"both workers": both, "the fast worker alone": {"workers": 1}}
+        free = job.solve(seed=0, **both)
+        trials = []
+        for method in job.rivals:
+            for crew in crews:
+                limit = min([1.5, *(trial[0] for trial in trials)])
+                result = job.solve(method, seed=0, time_limit=limit, **crews[crew])
+                if result.status == "converged":
+                    trials.append((result.history.time[-1], method, crew, result.objective))
+        _, method, crew, objective = min(trials, key=lambda trial: trial[0])
+        lock_free, synchronous = medians(
+            [
+                lambda seed, job=job, o=both: job.solve(seed=seed, **o),
+                lambda seed, job=job, m=method, o=crews[crew]: job.solve(m, seed=seed, **o),
+            ],
+            options.repeats,
+        )
+        best = type(method).__name__ + (f"(k={method.k})" if hasattr(method, "k") else "")
+        times = [f"{lock_free:.3f}", f"{synchronous:.3f}", f"{synchronous / lock_free:.2f}"]
+        rows.append([job.name, *times, f"{best}, {crew}", f"{free.objective / objective - 1:+.0e}"])
+    print_table(["job", "lock-free", "synchronous", "ratio", "its best", "objectives differ"], rows)
+
+
+def scaling(jobs, options):
+    """Simulated speed-up to tolerance, and the measured serial share of a one-worker solve."""
+    rows, ax = [], None
+    for job in jobs:
+        settings = {"bandwidth": 1e9 * options.bandwidth, "tol": job.tol, "seeds": 0}
+        records = ap.lab.predict_speedup(job.problem, job.method, (1, 4, 16, 64), **settings)
+        ax = ap.lab.plot_speedup(records, job.name, ax=ax)
+        serial = records[0]["serial_seconds"] / records[0]["seconds"]
+        cells = [f"{r['speedup']:.1f}× ({r['epochs']} epochs, {r['limit']})" for r in records[2:]]
+        rows.append([job.name, f"{serial:.1%}", records[0]["epochs"], *cells])
+    print(f"For a server whose memory gives {options.bandwidth:g} GB/s.\n")
+    print_table(["job", "serial", "epochs", "16 workers, simulated", "64 workers, simulated"], rows)
+    save_figure(ax.figure, "lab_speedup")
+
+
+def replay(_, options):
+    """Recorded runs on 2 to 8 real threads that replay to the same bits."""
+    rows = []
+    for job in small_jobs():
+        exact = stale = 0
+        for run in range(50):
+            crew = {"workers": 2 + run % 7, "slowdown": [1 + 2 * (run % 3)]}
+            real = job.solve(schedule=ap.LockFree(record=True), max_epochs=job.epochs, **crew)
+            again = job.solve(schedule=ap.Replay(real.trace))
+            pairs = zip([*real.x, real.y], [*again.x, again.y], strict=True)
+            exact += all(np.array_equal(*pair) for pair in pairs) and real.tuning == again.tuning
+            stale += real.delays.max > 0
+        rows.append([job.name, f"{exact} of 50", stale])
+    print_table(["job", "exact", "runs with stale reads"], rows)
+
+
+def defaults(_, options):
+    """Epochs that the default methods take under delay, with the mean delay that occurred."""
+    delays = {str(delay): delay for delay in (0, 7, 31, 63)}
+    delays["63, inconsistent"] = ap.Delayed(63, consistent=False)
+    delays["heavy-tailed"] = ap.lab.HeavyTailed(8, max_delay=63)
+    rows = []
+    for job in small_jobs():
+        records = ap.lab.sweep(job.problem, job.method, delays.values(), progress=False)
+        ends = [r["epochs"] if r["status"] == "converged" else r["status"] for r in records]
+        cells = [f"{end} ({r['mean_delay']:.0f})" for end, r in zip(ends, records, strict=True)]
+        rows.append([job.name, *cells])
+    print_table(["job", *delays], rows)
+
+
+def quality(_, options):
+    """Sparse PCA under virtual workers: its gain as a share of one worker's, and its epochs."""
+    rows = []
+    for name, X, rank, alpha in sparse_pca_workloads(options.data):
+        problem, schedules = pca_problem(X, rank, alpha), [ap.lab.Workers(n) for n in (1, 16, 64)]
+        results = [ap.solve(problem, schedule=ap.Delayed(s), tol=1e-4, seed=0) for s in schedules]
+        gains = [gain(X, result.x[1], alpha) for result in results]
+        cells = [f"{g / gains[0]:.3%} ({r.epochs})" for g, r in zip(gains, results, strict=True)]
+        rows.append([f"{name}, {X.shape[0]}×{X.shape[1]}", *cells])
+    print_table(["workload", "1 worker", "16, simulated", "64, simulated"], rows)
+
+
+def main():
+    parts = [overhead, predictor, straggler, scaling, replay, defaults, quality]
+    names = [part.__name__ for part in parts]
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=names, default=names)
+    arguments.add_argument("--job", default="", help="only large jobs whose name has this text")
+    arguments.add_argument("--bandwidth", type=float, default=200, help="a server's, in GB/s")
+    arguments.set_defaults(repeats=3)
+    options = arguments.parse_args()
+    plt.switch_backend("agg")
+    warnings.simplefilter("ignore", ap.ConvergenceWarning)
+    print_hardware()
+    jobs = [job for job in large_jobs() if options.job in job.name]
+    for job in jobs:  # compiles
+        job.solve(schedule=ap.LockFree(record=True), max_epochs=6)
+        job.solve(schedule=ap.Delayed(ap.lab.Workers(2), consistent=False), max_epochs=6)
+        job.solve(job.rivals[0], max_epochs=1)
+    for part in parts:
+        if part.__name__ in options.only:
+            print(part.__doc__.splitlines()[0] + "\n")
+            part(jobs, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+import dataclasses
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from small_problems import KINDS, assert_same_run, asynchronous_method, lasso
+
+import asyncprox as ap
+
+pytestmark = pytest.mark.filterwarnings("ignore::asyncprox.errors.ConvergenceWarning")
+VERSION_1 = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture(scope="module")
+def result():
+    return ap.solve(lasso(), schedule=ap.LockFree(record=True), workers=2, max_epochs=10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_and_its_trace_come_back_whole(kind, tmp_path):
+    problem = kind()
+    method = asynchronous_method(problem)
+    result = ap.solve(problem, method, schedule=ap.LockFree(record=True), workers=3, max_epochs=20)
+    result.save(tmp_path / "result.npz")
+    result.trace.save(str(tmp_path / "trace"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["result.npz", "trace"]
+
+    loaded = ap.load(tmp_path / "result.npz")
+    assert_same_run(loaded, result)
+    assert list(loaded.history) == list(result.history)
+    np.testing.assert_equal(vars(loaded.trace), vars(result.trace))
+    replay = ap.Replay(ap.load(tmp_path / "trace"))
+    assert_same_run(ap.solve(problem, method, schedule=replay), result)
+
+
+def test_many_blocks_float32_and_nan_survive(result, tmp_path):
+    x = [np.full((2, j + 1), j, np.float32) for j in range(12)]
+    odd = dataclasses.replace(result, x=x, objective=np.inf, residual=np.nan, trace=None, tuning={})
+    odd.save(tmp_path / "odd.npz")
+    loaded = ap.load(tmp_path / "odd.npz")
+    assert_same_run(loaded, odd)
+    assert loaded.x[11].dtype == np.float32
+    assert loaded.trace is None
+
+
+def test_no_pickle_is_written_or_read(result, tmp_path):
+    path = tmp_path / "result.npz"
+    result.save(path)
+    with np.load(path, allow_pickle=False) as archive:
+        entries = dict(archive)
+    with pytest.raises(TypeError, match="cannot save result/tuning/rule"):
+        dataclasses.replace(result, tuning={"rule": print}).save(path)
+    np.savez(path, **entries | {"result/y": np.array([{}])})
+    with pytest.raises(ValueError, match="pickle"):
+        ap.load(path)
+
+
+def test_a_truncated_or_damaged_file_is_refused(result, tmp_path):
+    path = tmp_path / "result.npz"
+    result.save(path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(result.x[0].tobytes())] ^= 1
+    for content in [flipped, *(whole[:size] for size in range(0, len(whole), 499))]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            ap.load(path)
+
+
+def test_newer_foreign_and_missing_files_are_refused(tmp_path):
+    path = tmp_path / "file.npz"
+    with pytest.raises(FileNotFoundError):
+        ap.load(path)
+    for entries, message in [
+        ({"asyncprox": 2, "kind": "result"}, "newer format version 2"),
+        ({"asyncprox": 1, "kind": "result"}, "entry is missing"),
+        ({"X": np.ones(3)}, "not written by asyncprox"),
+    ]:
+        np.savez(path, **entries)
+        with pytest.raises(ValueError, match=message):
+            ap.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_draft(result, tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "result.npz"
+    result.save(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(zipfile.ZipFile, "open", full_disk)
+        with pytest.raises(OSError, match="No space"):
+            result.trace.save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_same_run(ap.load(path), result)

@@ -1,0 +1,125 @@
+import dataclasses
+import threading
+
+import numpy as np
+import pytest
+from small_problems import KINDS, assert_same_run, asynchronous_method, factorization, lasso
+
+import asyncprox as ap
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::asyncprox.errors.ConvergenceWarning", "error:The replay"
+)
+RECORD = ap.LockFree(record=True)
+
+
+def record_and_replay(problem, method, schedule=RECORD, x0=None, **options):
+    recorded = ap.solve(problem, method, schedule=schedule, x0=x0, **options)
+    replayed = ap.solve(problem, method, schedule=ap.Replay(recorded.trace), x0=x0)
+    assert_same_run(replayed, recorded)
+    return recorded
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("workers", [1, 2, 3, 5, 8])
+def test_a_threaded_run_replays_to_the_bit(kind, workers):
+    problem = kind()
+    # A straggler yields its core in mid-update, which makes even short runs interleave.
+    options = {"workers": workers, "slowdown": [30], "max_epochs": 150, "tol": 1e-9}
+    recorded = record_and_replay(problem, asynchronous_method(problem), **options)
+    assert len(recorded.trace) == recorded.delays.count > 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("consistent", [True, False])
+def test_virtual_workers_replay_too(kind, consistent):
+    problem = kind()
+    schedule = ap.Delayed(ap.lab.Workers(4, record=True), consistent=consistent)
+    recorded = record_and_replay(problem, asynchronous_method(problem), schedule, max_epochs=60)
+    assert recorded.trace.simulated
+    assert recorded.delays.max > 1
+
+
+@pytest.mark.parametrize("kind", [lasso, factorization])
+def test_noise_minibatches_and_a_rule_of_delay_replay(kind):
+    method = ap.SAPALM(order="random", noise=0.1, batch_size=8, step_rule=lambda d, m: 1 / (2 + d))
+    record_and_replay(kind(), method, workers=3, slowdown=[30], max_epochs=40, check_every=7)
+
+
+def test_a_run_ended_by_its_callback_or_its_time_limit_replays():
+    problem, method = lasso(), ap.SAPALM.published()
+    endless = {"workers": 2, "tol": 0, "max_epochs": 10**9}
+    stopped = record_and_replay(problem, method, callback=lambda at: at.epoch > 20, **endless)
+    between_checks = record_and_replay(problem, method, time_limit=0.02, **endless)
+    cut = record_and_replay(problem, method, time_limit=0, check_every=10**5, **endless)
+    assert stopped.status == "stopped"
+    assert between_checks.status == cut.status == "time_limit"
+    assert cut.epochs < 10**5
+
+
+def test_a_replay_can_stop_part_of_the_way():
+    problem, seen = lasso(), {}
+    options = {"workers": 3, "slowdown": [30], "max_epochs": 30, "check_every": 10, "tol": 0}
+    trace = ap.solve(
+        problem, schedule=RECORD, callback=lambda at: seen.update({at.epoch: at.x}), **options
+    ).trace
+    part = ap.solve(problem, schedule=ap.Replay(trace), max_epochs=20)
+    np.testing.assert_equal(part.x, seen[20])
+    assert part.trace is None
+    assert ap.solve(problem, schedule=ap.Replay(trace), max_epochs=15).epochs == 15
+
+
+def test_a_warm_start_replays_on_one_thread():
+    problem, threads = factorization(), set()
+    start = ap.solve(problem, max_epochs=3)
+    recorded = record_and_replay(problem, ap.SAPALM(), x0=start, workers=2, max_epochs=20)
+    ap.solve(
+        problem,
+        schedule=ap.Replay(recorded.trace),
+        x0=start,
+        callback=lambda _: threads.add(threading.active_count()),
+    )
+    assert threads == {threading.active_count()}
+
+
+def test_recording_leaves_the_workers_parallel():
+    options = {"workers": 3, "slowdown": [200] * 3, "max_epochs": 20, "tol": 0}
+    result = ap.solve(lasso(), ap.SAPALM.published(), schedule=RECORD, **options)
+    trace = result.trace
+    assert result.delays.max >= 1
+    np.testing.assert_array_equal(np.bincount(trace.written - trace.read), result.delays.histogram)
+    assert (trace.start <= trace.end).all()
+
+
+def test_a_trace_is_refused_elsewhere_with_a_reason():
+    replay = ap.Replay(ap.solve(lasso(), schedule=RECORD, workers=2, max_epochs=5).trace)
+    with pytest.raises(ValueError, match="different problem: its smooth differs"):
+        ap.solve(lasso(seed=1), schedule=replay)
+    with pytest.raises(ValueError, match="it was a Composite, and this is a Factorization"):
+        ap.solve(factorization(), schedule=replay)
+    with pytest.raises(ValueError, match="different method: its order was 'cyclic'"):
+        ap.solve(lasso(), ap.SAPALM(order="random"), schedule=replay)
+    with pytest.raises(ValueError, match="different start"):
+        ap.solve(lasso(), schedule=replay, x0=ap.solve(lasso()))
+    with pytest.raises(TypeError, match="record=True"):
+        ap.Replay(ap.solve(lasso()).trace)
+
+
+def test_an_edited_trace_is_noticed():
+    problem, method = lasso(), ap.SAPALM.published()
+    trace = ap.solve(problem, method, schedule=RECORD, workers=2, max_epochs=5).trace
+
+    def replay(**changes):
+        ap.solve(problem, method, schedule=ap.Replay(dataclasses.replace(trace, **changes)))
+
+    for changes in [
+        {"worker": trace.worker + 2},
+        {"written": trace.read * 0},
+        {"end": trace.end[1:]},
+    ]:
+        with pytest.raises(ValueError, match="damaged"):
+            replay(**changes)
+    with pytest.raises(RuntimeError, match="left its trace"):
+        replay(block=trace.block[::-1])
+    with pytest.warns(RuntimeWarning, match="did not end on the recorded bits"):
+        replay(solution="#0")
