@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from asyncprox import checks
 from asyncprox.engine.order import Order
-from asyncprox.engine.protocol import Context, Run
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.stepping import Stepping
 from asyncprox.methods.step_rules import StepRule, step_factors
@@ -27,21 +25,6 @@ class Descent:
     noise: float = 0.0
     noise_decay: float = 1.0
     batch_size: int | None = None
-
-    def start(self, name: str, problem: Any, context: Context) -> Run:
-        """Set up the run that suits the problem."""
-        if type(problem).__name__ == "Factorization":
-            from asyncprox.methods.factorization.run import start_factorization
-
-            return start_factorization(problem, self, context)
-        if type(problem).__name__ == "Composite":
-            from asyncprox.methods.composite.run import start_composite
-
-            return start_composite(problem, self, context)
-        raise TypeError(
-            f"{name} cannot keep the linear constraint of a {type(problem).__name__} problem; "
-            "use ADMM, PDMM or AsyncPDMM"
-        )
 
     def steps(self, blocks: int, bound: int, adaptive: Callable[[Array], Array]) -> Array:
         """Tabulate `Stepping.by_delay`. The arguments are those of `step_factors`."""

@@ -1,10 +1,11 @@
 """Proximal alternating linearised minimisation."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.methods.block_descent import Descent, check_shared_settings
+from asyncprox.methods.descent_runs import start_descent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,4 +45,4 @@ class PALM(Method):
         return cls(momentum=False, sweeps=0, working_set=False, step=step)
 
     def start(self, problem: Any, context: Context) -> Run:
-        return Descent(synchronous=True, **asdict(self)).start("PALM", problem, context)
+        return start_descent(problem, Descent(synchronous=True, **vars(self)), context)

@@ -7,6 +7,7 @@ from asyncprox import checks
 from asyncprox.engine.order import ORDERS, Order
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.methods.block_descent import Descent, check_shared_settings
+from asyncprox.methods.descent_runs import start_descent
 from asyncprox.methods.step_rules import StepRule, check_step_rule
 
 
@@ -85,4 +86,4 @@ class SAPALM(Method):
         return cls(**{**plain, **cautious, **changes})
 
     def start(self, problem: Any, context: Context) -> Run:
-        return Descent(synchronous=False, **vars(self)).start("SAPALM", problem, context)
+        return start_descent(problem, Descent(synchronous=False, **vars(self)), context)

@@ -26,12 +26,14 @@ class Factorization(Problem):
     center
         Subtract each column's mean from A, without forming the difference.
     allow_nan
-        Treat NaN or masked entries of a dense A as missing, and sum the loss over the others.
+        Treat NaN or masked entries as missing, and sum the loss over the others.
 
     Notes
     -----
     ``left=L2Ball(axis=0), right=L1(alpha)`` is sparse PCA, for which there are short cuts.
     """
+
+    _data_name = "A"
 
     def __init__(
         self,
@@ -45,7 +47,7 @@ class Factorization(Problem):
     ) -> None:
         checks.choice("center", center, (True, False))
         checks.choice("allow_nan", allow_nan, (True, False))
-        self.A = checked_data("A", A, allow_nan)
+        self.A = checked_data(self._data_name, A, allow_nan)
         self.rank = checks.integer("rank", rank, 1)
         self.center, self.allow_nan = bool(center), bool(allow_nan)
         self._derived: dict[str, Any] = {}  # what methods work out from the data alone
@@ -82,26 +84,20 @@ class Factorization(Problem):
 
 def checked_data(name: str, A: Any, allow_nan: bool) -> Any:
     """Return the data of a factorisation as the kernels can read it, with NaN for missing."""
-    if isinstance(A, np.memmap) and A.dtype.kind in "iu" and A.dtype.isnative:
-        if A.ndim == 2 and A.size and A.flags.forc:
-            return np.asarray(A)  # the kernels convert as they read
+    is_integer_map = isinstance(A, np.memmap) and A.dtype.kind in "iu" and A.dtype.isnative
+    if is_integer_map and A.ndim == 2 and A.size and A.flags.forc:
+        return np.asarray(A)  # the kernels convert as they read
     if np.ma.is_masked(A):
         if not allow_nan:
             raise ValueError(f"{name} has masked entries; allow_nan=True treats them as missing")
         A = np.where(A.mask, np.nan, checks.dense(name, A.data, 2, check_finite=False))
     A = checks.matrix(name, A, check_finite=False)
-    if scipy.sparse.issparse(A):
-        try:
-            checks.finite(name, A.data)
-        except ValueError as error:
-            raise ValueError(f"{error}; allow_nan=True needs dense data") from None
-    elif allow_nan:
-        if np.isinf(A).any():
-            raise ValueError(f"{name} contains infinity")
-    else:
-        try:
-            checks.finite(name, A)
-        except ValueError as error:
-            hint = "; allow_nan=True treats it as missing" if "NaN" in str(error) else ""
-            raise ValueError(f"{error}{hint}") from None
+    values = A.data if scipy.sparse.issparse(A) else A
+    try:
+        checks.finite(name, values)
+    except ValueError:
+        if np.isinf(values).any():
+            raise ValueError(f"{name} contains infinity") from None
+        if not allow_nan:
+            raise ValueError(f"{name} contains NaN; allow_nan=True treats it as missing") from None
     return A

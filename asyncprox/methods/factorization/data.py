@@ -33,7 +33,7 @@ class Data:
     column_energy : (p,)
         Each column's sum of squares, after centring.
     gaps
-        A CSR pattern of the missing entries, where ``stored`` holds zeros, or None.
+        A CSR pattern of the missing entries, where the centred matrix holds zeros, or None.
     """
 
     stored: Any
@@ -96,8 +96,9 @@ def sparse_rows(matrix: Any) -> SparseRows:
 def _describe(problem: Factorization, pool: Pool) -> Data:
     A, n = problem.A, problem.A.shape[0]
     is_sparse = scipy.sparse.issparse(A)
-    if problem.allow_nan and not is_sparse and np.isnan(A).any():
-        return _with_gaps(A, problem.center)
+    gaps = None
+    if problem.allow_nan and np.isnan(A.data if is_sparse else A).any():
+        A, gaps = _filled(A, problem.center)
     transposed = A.format == "csc" if is_sparse else not A.flags.c_contiguous
     stored = A.T if transposed else A
     origin = np.zeros(A.shape[1])
@@ -110,12 +111,12 @@ def _describe(problem: Factorization, pool: Pool) -> Data:
     if not np.isfinite(squares.sum()):
         raise ValueError("the data are too large: their sum of squares overflows")
     if not problem.center:
-        return Data(stored, transposed, origin, None, squares)
+        return Data(stored, transposed, origin, None, squares, gaps)
     mean, energy = origin + sums / n, np.maximum(squares - sums**2 / n, 0.0)
-    data = Data(stored, transposed, mean, mean, energy)
+    data = Data(stored, transposed, mean, mean, energy, gaps)
     # Products with the uncentred data lose the digits by which the mean exceeds the spread.
     if not is_sparse and n * (mean @ mean) * np.finfo(data.dtype).eps > 0.1 * data.energy:
-        return Data.plain(data.block().astype(data.dtype, copy=False), mean=mean)
+        return Data.plain(data.block().astype(data.dtype, copy=False), gaps, mean)
     return data
 
 
@@ -136,11 +137,21 @@ def _dense_moments(stored: Array, transposed: bool, origin: Array, pool: Pool) -
     return list(totals.sum(axis=1))
 
 
-def _with_gaps(A: Array, center: bool) -> Data:
-    missing = np.isnan(A)
-    filled = np.where(missing, 0, A)
-    mean = np.zeros(A.shape[1])
+def _filled(A: Any, center: bool) -> tuple[Any, Any]:
+    """Return a copy with each gap at its column's mean, or at 0, and the pattern of the gaps."""
+    n, p = A.shape
+    if scipy.sparse.issparse(A):
+        filled = A.tocsr(copy=True)
+        values, missing = filled.data, np.isnan(filled.data)
+        gaps = scipy.sparse.csr_array((missing, filled.indices, filled.indptr), (n, p), copy=True)
+        gaps.eliminate_zeros()
+    else:
+        values = filled = A.copy(order="K")
+        missing = np.isnan(filled)
+        gaps = scipy.sparse.csr_array(missing)
+    values[missing] = 0
     if center:
-        mean = filled.sum(axis=0, dtype=np.float64) / np.maximum((~missing).sum(axis=0), 1)
-        np.subtract(filled, mean, out=filled, where=~missing, casting="same_kind")
-    return Data.plain(filled, scipy.sparse.csr_array(missing), mean)
+        observed = n - np.bincount(gaps.indices, minlength=p)
+        mean = filled.sum(axis=0, dtype=np.float64) / np.maximum(observed, 1)
+        values[missing] = mean[gaps.indices]
+    return filled, gaps

@@ -44,7 +44,7 @@ class Revival:
         self._hopeless = revived == 0
         if revived:
             self._attempts_left -= 1
-            space.load(left, right, ticket)
+            space.load((left, right), ticket)
         return revived > 0
 
     def _worst_residuals(self, count: int) -> Array:

@@ -44,7 +44,7 @@ def start_factorization(problem: Factorization, descent: Descent, context: Conte
         start = singular_start(working, rank, terms, pool, seed)
 
     space = Workspace(working, rank, terms, descent, staffing, seed)
-    space.load(*start)
+    space.load(start)
     if descent.sweeps != 0:
         space.rescale()
     executor = None if descent.synchronous else context.executor
@@ -76,7 +76,7 @@ class CompressedIteration(Iteration):
             unit = np.sqrt(np.diagonal(curvature))
             unit = np.divide(1, unit, np.zeros_like(unit), where=unit > 0)[:, None]
             inverse = unit * np.linalg.pinv(unit * curvature * unit.T, hermitian=True) * unit.T
-            whole.load(self._scores(inverse @ right), right)
+            whole.load((self._scores(inverse @ right), right))
             whole.rescale()
             self._lifted = True
         return whole

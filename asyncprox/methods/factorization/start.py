@@ -84,7 +84,7 @@ def pca_start(
             scores = R @ scores
         if name == "random":
             scores = np.linalg.qr(np.random.default_rng().standard_normal((rank, rank)))[0] @ scores
-        space.load(*_feasible(scores * terms.radius, scores @ projection / terms.radius, terms))
+        space.load(_feasible(scores * terms.radius, scores @ projection / terms.radius, terms))
         run = Iteration(space, coarse, SET["tol"], None, seed)
         for _ in range(100):
             run.advance(run.interval())

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +46,7 @@ class Report:
 
 
 class Workspace:
-    """The compiled state of a factorisation. Lists hold the left factor's entry, then the right's."""
+    """The compiled state of a factorisation. Lists hold the left factor first."""
 
     def __init__(
         self, data: Data, rank: int, terms: Terms, descent: Descent, staffing: Staffing, seed: int
@@ -153,9 +153,9 @@ class Workspace:
         *bound, reveal = (STAGE.bind(getattr(factors, name), self._sides) for name in names)
         return Stages(**dict(zip(names, bound, strict=False))), reveal
 
-    def load(self, left: Array, right: Array, ticket: int = 0) -> None:
+    def load(self, start: Sequence[Array], ticket: int = 0) -> None:
         """Set the factors, with no momentum."""
-        for factor, values in zip(self._factors, (left, right), strict=True):
+        for factor, values in zip(self._factors, start, strict=True):
             factor.values[:] = values
             factor.version[0] += 1
         self.restart(ticket)
@@ -185,7 +185,7 @@ class Workspace:
     def run_in_order(self, first_ticket: int, epochs: int) -> int:
         """Run synchronous epochs, and return the tasks left undone at the time limit."""
         update = TASK.bind(factors.update, self._sides)
-        tickets = first_ticket + self.blocks * np.arange(epochs)
+        tickets = range(first_ticket, first_ticket + self.blocks * epochs, self.blocks)
         program = Program.of(*(phase for at in tickets for phase in self._phases(update, at)))
         return program.task.size - self.pool.run(program, interruptible=True)
 

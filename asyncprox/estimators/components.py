@@ -1,0 +1,82 @@
+"""Turns a solved factorisation into ordered, signed components and their explained variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+
+_ROUNDING = 1e-12  # a smaller remainder of a variance or a direction is none
+
+
+@dataclass(frozen=True)
+class Components:
+    """Unit directions (zero if vanished), and the sum of squares that each adds to those before.
+
+    Attributes
+    ----------
+    directions : (k, p)
+    adjusted : (k,)
+        Of its scores, after regressing out the earlier scores (Zou, Hastie and Tibshirani).
+    projected : (k,)
+        Of the data projected on the span of the directions so far.
+    """
+
+    directions: Array
+    adjusted: Array
+    projected: Array
+
+
+def unit_rows(loadings: Array) -> Array:
+    """Scale each row to unit length, with its largest entry positive."""
+    peaks = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=1)[:, None], axis=1)
+    rows = loadings / np.where(peaks == 0, 1, peaks).astype(np.float64)
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1) + 0.0
+
+
+def spanning_rows(loadings: Array) -> Array:
+    """Return orthonormal rows that span the loadings, and zero rows beyond the features."""
+    basis = np.zeros(loadings.shape)
+    basis[: min(loadings.shape)] = np.linalg.svd(unit_rows(loadings), full_matrices=False)[2]
+    return basis
+
+
+def principal_axes(basis: Array, scatter: Array) -> Components:
+    """Rotate an orthonormal basis to PCA's components. ``scatter`` is that of its scores."""
+    size = min(basis.shape)
+    energies, rotation = np.linalg.eigh(scatter[:size, :size])
+    directions, shares = np.zeros_like(basis), np.zeros(len(basis))
+    directions[:size] = unit_rows(rotation.T[::-1] @ basis[:size])
+    shares[:size] = np.maximum(energies[::-1], 0)
+    return Components(directions, shares, shares)
+
+
+def described(directions: Array, scatter: Array, *, reorder: bool) -> Components:
+    """Measure unit directions, whose scores S have ``scatter`` = SᵀS, and perhaps sort them."""
+    order, adjusted, _ = _eliminate(scatter, reorder)
+    directions, scatter = directions[order], scatter[np.ix_(order, order)]
+    orthonormalise = _eliminate(directions @ directions.T, reorder=False)[2]
+    projected = np.einsum("ij,ij->i", orthonormalise @ scatter, orthonormalise)
+    return Components(directions, adjusted, np.maximum(projected, 0))
+
+
+def _eliminate(gram: Array, reorder: bool) -> tuple[Array, Array, Array]:
+    """Gram–Schmidt on vectors known by their Gram matrix, the longest remainder first if asked.
+
+    Return the order, the squared remainders, and the combinations that are orthonormal.
+    """
+    size = len(gram)
+    remainders = np.diagonal(gram).copy()
+    order, squares = np.arange(size), np.zeros(size)
+    overlaps, combinations = np.zeros((size, size)), np.zeros((size, size))
+    for step in range(size):
+        index = order[step] = remainders.argmax() if reorder else step
+        if remainders[index] > _ROUNDING * gram[index, index]:
+            squares[step], earlier = remainders[index], overlaps[:step, index]
+            overlaps[step] = (gram[index] - earlier @ overlaps[:step]) / np.sqrt(squares[step])
+            combinations[step] = -earlier @ combinations[:step]
+            combinations[step, index] += 1
+            combinations[step] /= np.sqrt(squares[step])
+            remainders -= overlaps[step] ** 2
+        remainders[index] = -np.inf
+    return order, squares, combinations

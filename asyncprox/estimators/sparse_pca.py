@@ -1,0 +1,308 @@
+"""Sparse principal component analysis."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from asyncprox import checks
+from asyncprox.engine.blas import single_threaded_blas
+from asyncprox.engine.result import Result
+from asyncprox.errors import warn
+from asyncprox.estimators import sparse_pca_problem as stating
+from asyncprox.estimators.alpha_path import AlphaPath, hold_out
+from asyncprox.estimators.base import Estimator, seed_for, workers_for
+from asyncprox.estimators.loadings_plot import plot_loadings
+from asyncprox.estimators.scores import ridge_scores
+from asyncprox.kernels.frames import Array
+from asyncprox.methods.factorization.data import Data
+from asyncprox.methods.palm import PALM
+from asyncprox.methods.sapalm import SAPALM
+from asyncprox.problems.factorization import Factorization, checked_data
+from asyncprox.solving import solve
+
+_PCA_TOL = 1e-8  # without a penalty, users compare the components themselves with PCA's
+
+
+class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """Sparse principal components, with scikit-learn's objective, attributes and methods.
+
+    Minimises ½‖X − mean − UV‖² + α‖V‖₁ subject to ‖uₖ‖ ≤ 1 for each column of U. X may be dense,
+    sparse or memory-mapped, and is centred without being copied.
+
+    Parameters
+    ----------
+    n_components
+        By default, one per feature.
+    alpha
+        The weight of the ℓ1 penalty. 0 gives PCA, and `max_alpha` leaves nothing.
+    n_nonzero
+        The number of non-zero loadings, for all components or for each. It replaces ``alpha``.
+    positive
+        Keep the loadings non-negative.
+    allow_nan
+        Treat NaN and masked entries as missing, in `fit` and `transform`.
+    ridge_alpha
+        The ridge penalty on the scores in `transform`.
+    solver
+        "sapalm" is lock-free. "palm" is synchronous, and gives the same bits for any ``n_jobs``.
+        "auto" is "sapalm", unless ``random_state`` or ``n_nonzero`` is set.
+    max_iter
+        The most epochs.
+    tol
+        Stop when an epoch would change the components by less than this fraction.
+    method
+        Accepted for scikit-learn's sake. It has no effect.
+    n_jobs
+        The number of threads. By default all cores, or fewer for small data.
+    U_init : (n_samples, n_components), V_init : (n_components, n_features)
+        Where to start, if both are given.
+    random_state
+        Asks for a repeatable result.
+    verbose
+        Show a progress bar.
+    warm_start
+        Start from the last fit, if its shapes still suit.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_features)
+        Unit rows, by falling explained variance; with a list for ``n_nonzero``, in its order.
+    explained_variance_, explained_variance_ratio_ : (n_components,)
+        The variance of each component's scores that earlier components leave unexplained: the
+        adjusted variance of Zou, Hastie and Tibshirani.
+    projected_variance_, projected_variance_ratio_ : (n_components,)
+        What each component adds to the variance of the data projected on the components' span.
+    mean_ : (n_features,)
+    error_ : (checks,)
+        The objective at each check.
+    n_components_, n_iter_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    result_ : Result
+        The engine's result, whose ``x`` is [U, V] before sorting and scaling.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        alpha: float = 1.0,
+        n_nonzero: Any = None,
+        *,
+        positive: bool = False,
+        allow_nan: bool = False,
+        ridge_alpha: float = 0.01,
+        solver: str = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        method: str = "lars",
+        n_jobs: int | None = None,
+        U_init: Any = None,
+        V_init: Any = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        warm_start: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.n_nonzero = n_nonzero
+        self.positive = positive
+        self.allow_nan = allow_nan
+        self.ridge_alpha = ridge_alpha
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.method = method
+        self.n_jobs = n_jobs
+        self.U_init = U_init
+        self.V_init = V_init
+        self.random_state = random_state
+        self.verbose = verbose
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to X of shape (n_samples, n_features). y is ignored."""
+        with single_threaded_blas():
+            problem = self._problem(X)
+            data = self._solve(problem, self._start(problem))
+        # Last, so that a fit that fails leaves the estimator as it was.
+        validate_data(self, X if hasattr(X, "columns") else problem.A, skip_check_array=True)
+        if vanished := int((~self.components_.any(axis=1)).sum()):
+            warn(
+                f"{vanished} of {self.n_components_} components are zero. Lower alpha or "
+                f"n_components: the largest useful alpha is {stating.largest_useful_alpha(data):.6g}."
+            )
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return the scores, of shape (n_samples, n_components), by ridge regression."""
+        check_is_fitted(self)
+        X = checked_data("X", self._as_matrix(X, self), self.allow_nan)
+        values = X.data if scipy.sparse.issparse(X) else X
+        has_gaps = self.allow_nan and bool(np.isnan(values).any())
+        ridge = checks.number("ridge_alpha", self.ridge_alpha)
+        scores = ridge_scores(X, self.mean_, self.components_, ridge, has_gaps)
+        return scores.astype(np.float32 if X.dtype == np.float32 else np.float64, copy=False)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Map scores of shape (n_samples, n_components) back to the features."""
+        check_is_fitted(self)
+        scores = checks.dense("X", X, 2)
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(f"X must have {self.n_components_} columns, not {scores.shape[1]}")
+        return scores @ self.components_ + self.mean_
+
+    def max_alpha(self, X: Any) -> float:
+        """Return the largest useful α: from there on, every component is zero."""
+        problem = self._problem(X)
+        with stating.pool_for(problem, workers_for(self.n_jobs)) as pool:
+            return stating.largest_useful_alpha(Data.of(problem, pool))
+
+    def path(self, X: Any, alphas: Any = 15, *, holdout: float = 0.0) -> AlphaPath:
+        """Fit a range of α, each from the fit of the next smaller one. This estimator is unchanged.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features)
+        alphas
+            The values, or how many to spread over the two and a half decades below `max_alpha`.
+        holdout
+            The fraction of entries to hide from the fits and to score them on, for
+            ``best_alpha``.
+        """
+        if self.n_nonzero is not None:
+            raise ValueError("path varies alpha, which n_nonzero replaces: set n_nonzero=None")
+        model, problem, hidden = clone(self), self._problem(X), None
+        if checks.number("holdout", holdout, maximum=0.9):
+            rest, hidden = hold_out(problem.A, holdout, seed_for(self.random_state))
+            problem = model.set_params(allow_nan=True)._problem(rest)
+        if np.ndim(alphas) == 0:
+            fractions = np.logspace(-2.5, 0, checks.integer("alphas", alphas, 1), endpoint=False)
+            alphas = self.max_alpha(X) * fractions
+        alphas = np.array([checks.number("alphas", a) for a in checks.dense("alphas", alphas, 1)])
+        points, start = {}, None
+        for index in np.argsort(alphas):
+            term = stating.loadings_term(alphas[index], None, self.positive, (0, 0))
+            data = model._solve(problem.with_terms(stating.SCORES, term), start)
+            start = model.result_.x
+            points[index] = (
+                model.components_,
+                model.explained_variance_ratio_.sum(),
+                model.projected_variance_ratio_.sum(),
+                hidden.error(start[0], start[1], data.mean) if hidden else np.nan,
+            )
+        columns = [
+            np.array(column) for column in zip(*map(points.get, sorted(points)), strict=True)
+        ]
+        return AlphaPath(alphas, *columns[:3], holdout_error=columns[3] if hidden else None)  # type: ignore[misc]
+
+    def top_features(self, count: int = 10, names: Any = None) -> list[dict[Any, float]]:
+        """Return, per component, its ``count`` largest non-zero loadings by feature name.
+
+        Names default to the fitted table's columns, or else to "x0", "x1" and so on.
+        """
+        names, count = self._feature_names(names), checks.integer("count", count, 1)
+        strongest = np.argsort(-np.abs(self.components_), axis=1, kind="stable")[:, :count]
+        return [
+            {names[j]: float(row[j]) for j in features if row[j]}
+            for row, features in zip(self.components_, strongest, strict=True)
+        ]
+
+    def plot_loadings(
+        self, names: Any = None, image_shape: tuple[int, int] | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the strongest loadings, or each component as an image, and return the axes."""
+        names = self._feature_names(names)
+        return plot_loadings(self.components_, names, image_shape, ax)
+
+    def _feature_names(self, names: Any) -> Array:
+        check_is_fitted(self)
+        if names is None:
+            default = [f"x{j}" for j in range(self.n_features_in_)]
+            names = getattr(self, "feature_names_in_", default)
+        if np.shape(names) != (self.n_features_in_,):
+            raise ValueError(
+                f"names must have one entry for each of {self.n_features_in_} features"
+            )
+        return np.array(np.asarray(names).tolist(), object)
+
+    @staticmethod
+    def _as_matrix(X: Any, fitted: "SparsePCA | None" = None) -> Any:
+        """Apply scikit-learn's checks of form, keeping a mask or a memory map for our own."""
+        options = {"accept_sparse": True, "dtype": "numeric", "ensure_all_finite": False}
+        model = fitted or SparsePCA()
+        matrix = validate_data(model, X, reset=fitted is None, **options)
+        return X if isinstance(X, np.ma.MaskedArray | np.memmap) else matrix
+
+    def _problem(self, X: Any) -> Factorization:
+        checks.choice("solver", self.solver, ("auto", "sapalm", "palm"))
+        checks.choice("method", self.method, ("lars", "cd"))
+        checks.number("ridge_alpha", self.ridge_alpha)
+        X = self._as_matrix(X)
+        rank = X.shape[1] if self.n_components is None else self.n_components
+        shape = checks.integer("n_components", rank, 1), X.shape[1]
+        term = stating.loadings_term(self.alpha, self.n_nonzero, self.positive, shape)
+        return stating.Samples(X, rank, stating.SCORES, term, center=True, allow_nan=self.allow_nan)
+
+    def _start(self, problem: Factorization) -> list[Array] | None:
+        (n, p), rank = problem.A.shape, problem.rank
+        shapes = [(n, rank), (rank, p)]
+        earlier = self.result_.x if self.warm_start and hasattr(self, "result_") else []
+        if [factor.shape for factor in earlier] == shapes and earlier[1].any():
+            return earlier
+        if self.U_init is None or self.V_init is None:
+            return None
+        start = [checks.dense("U_init", self.U_init, 2), checks.dense("V_init", self.V_init, 2)]
+        for name, factor, shape in zip(("U_init", "V_init"), start, shapes, strict=True):
+            if factor.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, not {factor.shape}")
+        return start
+
+    def _solve(self, problem: Factorization, start: list[Array] | None) -> Data:
+        """Solve, and set the fitted attributes."""
+        tol, workers = checks.number("tol", self.tol), workers_for(self.n_jobs)
+        if stating.is_plain_pca(problem.right):
+            tol = min(tol, _PCA_TOL)
+        if problem.A.dtype == np.float32 and tol > 0:
+            tol = max(tol, 1e-6)  # rounding in the products hides anything smaller
+        # Picking the largest loadings takes the whole factor, so there is nothing to overlap.
+        lock_free = self.random_state is None and self.n_nonzero is None
+        result = solve(
+            problem,
+            SAPALM()
+            if self.solver == "sapalm" or (self.solver == "auto" and lock_free)
+            else PALM(),
+            workers=workers,
+            tol=tol,
+            max_epochs=checks.integer("max_iter", self.max_iter),
+            x0=start,
+            seed=seed_for(self.random_state),
+            progress=bool(self.verbose),
+        )
+        with stating.pool_for(problem, workers) as pool:
+            data = Data.of(problem, pool)
+            found, total = stating.components_of(
+                problem, result, pool, reorder=np.ndim(self.n_nonzero) == 0
+            )
+        freedom, dtype = max(data.shape[0] - 1, 1), data.dtype
+        self.components_, self.mean_ = found.directions.astype(dtype), data.mean.astype(dtype)
+        self.explained_variance_ = (found.adjusted / freedom).astype(dtype)
+        self.projected_variance_ = (found.projected / freedom).astype(dtype)
+        self.explained_variance_ratio_ = (found.adjusted / (total or 1)).astype(dtype)
+        self.projected_variance_ratio_ = (found.projected / (total or 1)).astype(dtype)
+        self.n_components_, self.n_iter_ = problem.rank, result.epochs
+        self.error_ = result.history.objective
+        self.result_: Result = result
+        return data
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = bool(self.allow_nan)
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

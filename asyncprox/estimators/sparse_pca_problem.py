@@ -1,0 +1,77 @@
+"""Sparse PCA as a `Factorization`, and its solution as components."""
+
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks, prox
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.result import Result
+from asyncprox.estimators.components import (
+    Components,
+    described,
+    principal_axes,
+    spanning_rows,
+    unit_rows,
+)
+from asyncprox.kernels.frames import Array
+from asyncprox.methods.factorization.data import Data
+from asyncprox.methods.factorization.pulls import Multiplier
+from asyncprox.methods.palm import PALM
+from asyncprox.problems.factorization import Factorization
+
+SCORES = prox.L2Ball(axis=0)
+
+
+class Samples(Factorization):
+    """A `Factorization` whose errors call the data X."""
+
+    _data_name = "X"
+
+
+def loadings_term(alpha: Any, n_nonzero: Any, positive: bool, shape: tuple[int, int]) -> prox.Prox:
+    """Check the arguments that make loadings of this shape sparse, and return their term."""
+    checks.choice("positive", positive, (True, False))
+    if n_nonzero is None:
+        return prox.L1(checks.number("alpha", alpha), nonnegative=positive)
+    rank, features = shape
+    counts = [checks.integer("n_nonzero", count, 1) for count in np.array(n_nonzero, object).flat]
+    if np.ndim(n_nonzero) > 0 and np.shape(n_nonzero) != (rank,):
+        raise ValueError(f"n_nonzero must be one integer, or one for each of {rank} components")
+    if max(counts) > features:
+        raise ValueError(f"n_nonzero must be at most n_features = {features}, not {max(counts)}")
+    return prox.TopK(np.resize(counts, rank), axis=1, nonnegative=positive)
+
+
+def is_plain_pca(term: prox.Prox) -> bool:
+    return isinstance(term, prox.L1) and term.weight == 0 and not term.nonnegative
+
+
+def pool_for(problem: Factorization, workers: int | None) -> Pool:
+    """Return a pool for the work before and after a solve."""
+    return Pool(min(workers or usable_cores(), PALM().useful_workers(problem)))
+
+
+def largest_useful_alpha(data: Data) -> float:
+    """From the largest column norm on, no loading repays its penalty."""
+    return float(np.sqrt(data.column_energy.max()))
+
+
+def components_of(
+    problem: Factorization, result: Result, pool: Pool, *, reorder: bool
+) -> tuple[Components, float]:
+    """Return a solution's components, and the total sum of squares of the centred data."""
+    data, (left, right) = Data.of(problem, pool), result.x
+    plain = is_plain_pca(problem.right)
+    directions = spanning_rows(right) if plain else unit_rows(right)
+    multiplier = Multiplier(data, 0, problem.rank, pool)
+    # Missing entries count at their fitted values, here written in terms of the directions.
+    filling: Array | None = None
+    if data.gaps is not None:
+        filling = np.ascontiguousarray(np.linalg.lstsq(directions.T, right.T)[0] @ left.T)
+    scores = multiplier(directions, filling)
+    scatter, total = scores @ scores.T, data.energy + 2 * multiplier.filled_energy.sum()
+    if plain:
+        return principal_axes(directions, scatter), total
+    return described(directions, scatter, reorder=reorder), total

@@ -1,0 +1,21 @@
+"""Hands SAPALM and PALM to the run that suits the problem."""
+
+from asyncprox.engine.protocol import Context, Run
+from asyncprox.methods.block_descent import Descent
+from asyncprox.methods.composite.run import start_composite
+from asyncprox.methods.factorization.run import start_factorization
+from asyncprox.problems.base import Problem
+from asyncprox.problems.composite import Composite
+from asyncprox.problems.factorization import Factorization
+
+
+def start_descent(problem: Problem, descent: Descent, context: Context) -> Run:
+    """Set up block descent, or say which methods can solve the problem instead."""
+    if isinstance(problem, Factorization):
+        return start_factorization(problem, descent, context)
+    if isinstance(problem, Composite):
+        return start_composite(problem, descent, context)
+    raise TypeError(
+        f"{'PALM' if descent.synchronous else 'SAPALM'} cannot keep the linear constraint of a "
+        f"{type(problem).__name__} problem; use ADMM, PDMM or AsyncPDMM"
+    )
