@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from asyncprox.kernels.closures import Closure, Closures
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
@@ -25,11 +27,13 @@ class Survey(Frame):
     x: Array
     gradient: Array
     at_zero: Array  # the gradient at x = 0
-    steps: Array
+    steps: Array  # (pieces,)
+    screens: bool  # whether a piece that stays at zero for one step does so for all
     stepped: Array  # out: where the step lands
-    violation: Array  # out: the length of the gradient mapping
-    size: Array  # out: the length of x
-    slope: Array  # out: the length of the gradient, or of its change since 0 if that is more
+    violation: Array  # out (pieces,): the length of the gradient mapping
+    nonzero: Array  # out (pieces,)
+    size: Array  # out (tasks,): the greatest length of a piece of x,
+    slope: Array  # and of its gradient, or of that gradient's change since 0
 
 
 class TiledProduct(Frame):
@@ -48,30 +52,59 @@ def multiply_tile(job: TiledProduct, tile: int, worker: int) -> None:
 
 
 @kernel
-def apply_prox(pieces: Pieces, piece: int, x: Array, step: float) -> None:
-    """Replace one piece of x by its prox."""
-    window = x[pieces.starts[piece] : pieces.starts[piece + 1]]
-    pieces.proxes[pieces.term[piece]](window, step, pieces.offset[piece], 0)
+def _trial_step(survey: Survey, first: int, last: int, step: float) -> None:
+    """Take one step on consecutive pieces of one term."""
+    pieces = survey.pieces
+    start, stop = pieces.starts[first], pieces.starts[last]
+    window = survey.stepped[start:stop]
+    x, gradient = survey.x[start:stop].ravel(), survey.gradient[start:stop].ravel()
+    flat = window.ravel()
+    for i in range(flat.size):
+        flat[i] = x[i] - step * gradient[i]
+    pieces.proxes[pieces.term[first]](window, step, pieces.offset[first], 0)
+
+
+@kernel
+def _adjoin(pieces: Pieces, first: int, last: int) -> bool:
+    """Tell whether some pieces make up one window of one term."""
+    starts, term, offset = pieces.starts, pieces.term, pieces.offset
+    apart = False
+    for piece in range(first + 1, last):
+        apart |= term[piece] != term[first]
+        apart |= offset[piece] - offset[first] != starts[piece] - starts[first]
+    return not apart
 
 
 @kernel
 def survey_tile(survey: Survey, tile: int, worker: int) -> None:
-    """Measure one range of pieces."""
-    pieces, x, gradient, stepped = survey.pieces, survey.x, survey.gradient, survey.stepped
-    for piece in range(survey.cuts[tile], survey.cuts[tile + 1]):
-        first, last, step = pieces.starts[piece], pieces.starts[piece + 1], survey.steps[piece]
-        for i in range(first, last):
-            for c in range(x.shape[1]):
-                stepped[i, c] = x[i, c] - step * gradient[i, c]
-        apply_prox(pieces, piece, stepped, step)
-        move = size = slope = change = 0.0
-        for i in range(first, last):
-            for c in range(x.shape[1]):
-                move += (stepped[i, c] - x[i, c]) ** 2
-                size += x[i, c] ** 2
-                slope += gradient[i, c] ** 2
-                change += (gradient[i, c] - survey.at_zero[i, c]) ** 2
-        unit = pieces.unit[piece]
-        survey.violation[piece] = math.sqrt(move) / (step * unit)
-        survey.size[piece] = math.sqrt(size) * unit
-        survey.slope[piece] = math.sqrt(max(slope, change)) / unit
+    """Measure one range of pieces. One call of the prox clears most of a sparse solution's."""
+    pieces, first, last = survey.pieces, survey.cuts[tile], survey.cuts[tile + 1]
+    starts, units, width = pieces.starts, pieces.unit, survey.x.shape[1]
+    x, stepped = survey.x.ravel(), survey.stepped.ravel()
+    gradient, at_zero = survey.gradient.ravel(), survey.at_zero.ravel()
+    violation, nonzero = survey.violation, survey.nonzero
+    screened = survey.screens and last > first + 1 and _adjoin(pieces, first, last)
+    if screened:
+        _trial_step(survey, first, last, survey.steps[first])
+    largest = steepest = 0.0
+    for piece in range(first, last):
+        entries = range(np.uint64(width * starts[piece]), np.uint64(width * starts[piece + 1]))
+        size = slope = change = move = 0.0
+        held, moves, unit = False, not screened, units[piece]
+        for i in entries:
+            held |= x[i] != 0.0
+            moves |= stepped[i] != 0.0
+            size += x[i] ** 2
+            slope += gradient[i] ** 2
+            change += (gradient[i] - at_zero[i]) ** 2
+        largest, steepest = (
+            max(largest, size * unit**2),
+            max(steepest, max(slope, change) / unit**2),
+        )
+        if held or moves:
+            _trial_step(survey, piece, piece + 1, survey.steps[piece])
+            for i in entries:
+                move += (stepped[i] - x[i]) ** 2
+            move = math.sqrt(move) / (survey.steps[piece] * unit)
+        violation[piece], nonzero[piece] = move if math.isfinite(slope) else math.nan, held
+    survey.size[tile], survey.slope[tile] = math.sqrt(largest), math.sqrt(steepest)

@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncprox.kernels.atomics import STRIDE, store
 from asyncprox.kernels.closures import Closures
-from asyncprox.kernels.composite_pieces import Pieces, apply_prox
+from asyncprox.kernels.composite_pieces import Pieces
 from asyncprox.kernels.coordinates import Coordinates
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
@@ -31,6 +31,8 @@ class Effort(Frame):
     enough: float  # sweeps end once no piece's gradient mapping is longer than this,
     reduction: float  # or than this share of the longest in the first sweep
     flattest: float  # the least share of its largest curvature that a logistic term is given
+    alone: bool  # one block and no delay, so that updates resume each other's sweeps
+    streak: int  # of a lone block: sweeps since momentum restarted, or 0 if they had enough
 
 
 class BlockState(Frame):
@@ -121,39 +123,54 @@ def prepare(shared: BlockState, block: int, slot: int, ticket: int, delay: int) 
 @kernel
 def step_piece(shared: BlockState, piece: int, slot: int, origin: Array, step: float) -> None:
     """Take a proximal gradient step from ``origin`` to the trial point, and note the move."""
-    first, last = shared.pieces.starts[piece], shared.pieces.starts[piece + 1]
+    pieces = shared.pieces
+    first, last = pieces.starts[piece], pieces.starts[piece + 1]
     trial, move, noisy = shared.trial[slot], shared.move[slot], shared.stepping.noise > 0.0
     for i in range(first, last):
         for c in range(trial.shape[1]):
             gradient = move[i, c] + (shared.noise[slot, i, c] if noisy else 0.0)
             move[i, c] = origin[i, c]
             trial[i, c] = origin[i, c] - step * gradient
-    apply_prox(shared.pieces, piece, trial, step)
+    pieces.proxes[pieces.term[piece]](trial[first:last], step, pieces.offset[piece], 0)
     for i in range(first, last):
         for c in range(trial.shape[1]):
             move[i, c] = trial[i, c] - move[i, c]
 
 
 @kernel
-def _begin_sweeps(shared: BlockState, visit: Array, slot: int, fraction: float) -> None:
+def _behind(shared: BlockState, slot: int) -> Array:
+    """Return the trial point of one sweep ago, which a lone block keeps between updates."""
+    return shared.behind[0 if shared.effort.alone else slot]
+
+
+@kernel
+def _begin_sweeps(
+    shared: BlockState, visit: Array, slot: int, fraction: float, resumed: bool
+) -> None:
+    """Start the trial at x, and set each piece's step and what lies one sweep behind."""
     starts, x, weights = shared.pieces.starts, shared.x, shared.weights[slot]
+    trial, behind, move = shared.trial[slot], _behind(shared, slot), shared.move[slot]
     for piece in visit:
         curvature, weighted = shared.curvature[piece], 0.0
         for i in range(starts[piece], starts[piece + 1]):
             weighted += shared.matrix.weigh(i, weights) if weights.size else 0.0
             for c in range(x.shape[1]):
-                shared.trial[slot, i, c] = shared.behind[slot, i, c] = x[i, c]
+                trial[i, c] = x[i, c]
+                behind[i, c] = behind[i, c] if resumed else x[i, c]
+                move[i, c] = behind[i, c] - x[i, c]
         if weighted > 0.0:
             curvature = min(curvature, shared.bend * weighted)
         shared.steps[slot, piece] = fraction / curvature
     copy(shared.slopes[slot], shared.change[slot])
+    if resumed:
+        shared.matrix.scatter(0, len(x), move, shared.bend / fraction, weights, shared.change[slot])
 
 
 @kernel
 def _sweep(shared: BlockState, visit: Array, slot: int, fraction: float) -> tuple[float, bool]:
     """Step each piece in turn. Return the longest gradient mapping, and whether we turned back."""
     matrix, starts, weights = shared.matrix, shared.pieces.starts, shared.weights[slot]
-    trial, behind, move = shared.trial[slot], shared.behind[slot], shared.move[slot]
+    trial, behind, move = shared.trial[slot], _behind(shared, slot), shared.move[slot]
     slopes, scale = shared.slopes[slot], shared.bend / fraction
     longest = onward = 0.0
     for piece in visit:
@@ -173,10 +190,23 @@ def _sweep(shared: BlockState, visit: Array, slot: int, fraction: float) -> tupl
 
 
 @kernel
-def _extrapolate(now: Array, behind: Array, first: int, last: int, inertia: float) -> None:
-    ahead, earlier = now[first:last], behind[first:last]
-    for i in range(ahead.size):
-        ahead[i], earlier[i] = ahead[i] + inertia * (ahead[i] - earlier[i]), ahead[i]
+def _extrapolate(now: Array, behind: Array, inertia: float) -> None:
+    for i in range(now.size):
+        now[i], behind[i] = now[i] + inertia * (now[i] - behind[i]), now[i]
+
+
+@kernel
+def _push(shared: BlockState, visit: Array, slot: int, streak: int) -> None:
+    """Go on along the last sweep's move, as Nesterov's method does after ``streak`` steps."""
+    starts, width, inertia = shared.pieces.starts, shared.x.shape[1], (streak - 1) / (streak + 2)
+    trial, behind = shared.trial[slot].ravel(), _behind(shared, slot).ravel()
+    _extrapolate(shared.slopes[slot].ravel(), shared.change[slot].ravel(), inertia)
+    if visit.size == shared.visit.size:
+        _extrapolate(trial, behind, inertia)
+        return
+    for piece in visit:
+        first, last = width * starts[piece], width * starts[piece + 1]
+        _extrapolate(trial[first:last], behind[first:last], inertia)
 
 
 @kernel
@@ -185,28 +215,24 @@ def _descend(shared: BlockState, visit: Array, slot: int, fraction: float, key: 
 
     Each sweep has a new order: momentum on a fixed one can spiral outwards.
     """
-    effort, starts, width = shared.effort, shared.pieces.starts, shared.x.shape[1]
-    trial, behind = shared.trial[slot].ravel(), shared.behind[slot].ravel()
-    slopes, earlier = shared.slopes[slot].ravel(), shared.change[slot].ravel()
-    _begin_sweeps(shared, visit, slot, fraction)
-    enough, run = effort.enough, 0
+    effort = shared.effort
+    enough, streak = effort.enough, effort.streak if effort.momentum else 0
+    _begin_sweeps(shared, visit, slot, fraction, streak > 0)
     for sweep in range(effort.sweeps):
+        if effort.momentum and streak > 0:
+            _push(shared, visit, slot, streak)
         for i in range(1, visit.size):
             j = int(uniform(key, sweep * visit.size + i) * (i + 1))
             visit[i], visit[j] = visit[j], visit[i]
         longest, turned = _sweep(shared, visit, slot, fraction)
+        streak = 1 if turned else streak + 1
         if sweep == 0:
             enough = max(enough, effort.reduction * longest)
-        if not longest > enough or sweep + 1 == effort.sweeps:
-            return
-        if effort.momentum:
-            run = 0 if turned else run
-            inertia, run = run / (run + 3.0), run + 1
-            _extrapolate(slopes, earlier, 0, slopes.size, inertia)
-            for piece in visit:
-                _extrapolate(
-                    trial, behind, width * starts[piece], width * starts[piece + 1], inertia
-                )
+        if not longest > enough:
+            streak = 0
+            break
+    if effort.alone:
+        effort.streak = streak
 
 
 @kernel
@@ -216,7 +242,7 @@ def propose(shared: BlockState, block: int, slot: int, ticket: int, delay: int) 
     x, trial, move, change = shared.x, shared.trial[slot], shared.move[slot], shared.change[slot]
     fraction = step_fraction(shared.stepping, ticket, delay, change.shape[1])
     if fraction == 0.0:
-        _begin_sweeps(shared, visit, slot, fraction)
+        _begin_sweeps(shared, visit, slot, fraction, False)
     elif shared.effort.sweeps > 0:
         _descend(shared, visit, slot, fraction, split(shared.stepping.seed, 3 * ticket + 2))
     else:

@@ -1,5 +1,6 @@
 """Groups of rows, and the sum of their norms."""
 
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import Any, Self
@@ -94,6 +95,12 @@ class Groups:
         labels[self.members] = self.owners
         return labels
 
+    @functools.cached_property
+    def selector(self) -> Array | slice:
+        """``members``, as a slice if they are 0, 1, 2, ..., so that indexing need not copy."""
+        count = self.members.size
+        return slice(count) if np.array_equal(self.members, np.arange(count)) else self.members
+
     @property
     def overlap(self) -> bool:
         """Whether some index is in two groups."""
@@ -118,7 +125,7 @@ class Groups:
     def norms(self, x: Array) -> Array:
         """Return the Euclidean norm of each group of rows of x."""
         squares = x * x if x.ndim == 1 else np.einsum("ij,ij->i", x, x)
-        return np.sqrt(np.add.reduceat(squares[self.members], self.starts[:-1]))
+        return np.sqrt(np.add.reduceat(squares[self.selector], self.starts[:-1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 
 _EXACT_SIDE = 200  # up to this, a norm comes from the Gram matrix; beyond, from Lanczos
-_LANCZOS_TOL = 1e-4
 
 
 def checked(name: str, value: Any) -> Any:
@@ -68,8 +67,8 @@ def multiply(matrix: Any, x: Array) -> Array:
     return out.reshape(len(out), *x.shape[1:])
 
 
-def squared_norm(matrix: Any) -> float:
-    """Return the largest eigenvalue of AᵀA: exactly if A is small, or else a tight upper bound."""
+def squared_norm(matrix: Any, slack: float = 1e-4) -> float:
+    """Return ‖A‖²: exactly if A is small, or else a bound within ``slack``."""
     if isinstance(matrix, float):
         return matrix * matrix
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
@@ -85,5 +84,5 @@ def squared_norm(matrix: Any) -> float:
     gram = scipy.sparse.linalg.LinearOperator(
         (side, side), lambda x: multiply(tall.T, multiply(tall, x)) / scale**2, dtype=np.float64
     )
-    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, tol=_LANCZOS_TOL, return_eigenvectors=False)
-    return float(top[0]) * scale**2 * (1.0 + _LANCZOS_TOL)
+    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, tol=slack, return_eigenvectors=False)
+    return float(top[0]) * scale**2 * (1.0 + slack)

@@ -45,8 +45,8 @@ class Model:
     picks: Array | None = None
     logistic: bool = False
 
-    def curvatures(self, matrix: Coordinates, firsts: Array, lasts: Array) -> Array:
-        """Return the Lipschitz constant of the gradient on each range of rows."""
+    def curvatures(self, matrix: Coordinates, firsts: Array, lasts: Array, slack: float) -> Array:
+        """Return the Lipschitz constant of the gradient on each range of rows, within slack."""
         norms, short = np.empty(firsts.size), lasts - firsts <= _SHORT
         if short.any():
             found, length = np.empty(short.sum()), self.lines.shape[1]
@@ -55,9 +55,11 @@ class Model:
         for index in np.flatnonzero(~short):
             rows = slice(firsts[index], lasts[index])
             if self.picks is None:
-                norms[index] = matrices.squared_norm(self.lines[rows])
+                norms[index] = matrices.squared_norm(self.lines[rows], slack)
             else:
-                norms[index] = np.sqrt(matrices.squared_norm(self.lines[rows][:, self.picks[rows]]))
+                norms[index] = np.sqrt(
+                    matrices.squared_norm(self.lines[rows][:, self.picks[rows]], slack)
+                )
         return self.bend * norms
 
 

@@ -1,5 +1,6 @@
 """The scale-free distance from optimality."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,76 +12,102 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.workers import TASK
 from asyncprox.methods.composite.pieces import Layout
 
-_TILE_PIECES = 4096
+_TILE_PIECES = 8192
 _LEAST_SIZE = 1e-3  # of the slope: below this, x is mostly the rounding of its own gradient
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The gradient mapping's length on each piece, and the length to compare it with."""
+    """The state at a point.
 
-    violations: Array
+    Attributes
+    ----------
+    objective, residual
+        The residual is the largest violation over ``scale``.
+    violations, nonzero : (pieces,)
+        Valid until the gauge is used again.
+    """
+
+    objective: float
+    residual: float
     scale: float
+    violations: Array
+    nonzero: Array
 
-    @property
-    def residual(self) -> float:
-        worst = float(self.violations.max())
-        return worst / self.scale if self.scale > 0 else float(worst != 0)
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What all gauges of one solve share.
+
+    Attributes
+    ----------
+    at_zero : like x
+        ∇f(0). If that is not ``known``, ‖xₐ‖√cₐ stands in for the gradient's change.
+    floor
+        The least scale.
+    convex
+        Whether the penalty is.
+    """
+
+    at_zero: Array
+    known: bool
+    floor: float
+    convex: bool
 
 
 class Gauge:
     """Measures x on some pieces, by how far a proximal gradient step moves each.
 
     With cₐ the mean curvature of piece a, its violation is ‖xₐ − prox(xₐ − γ∇ₐf)‖ / γ√cₐ. The
-    residual is the largest violation over the largest ‖∇ₐf‖/√cₐ or ‖∇ₐf − ∇ₐf(0)‖/√cₐ, or over
-    the largest ‖xₐ‖√cₐ where that is less. No change of units, of f or of a piece, alters it.
-
-    Parameters
-    ----------
-    layout
-        The pieces.
-    at_zero
-        ∇f(0) on all rows of x, or None if unknown; ‖xₐ‖√cₐ then stands in for the change.
-    floor
-        The least length to compare with.
+    scale is the largest ‖∇ₐf‖/√cₐ or ‖∇ₐf − ∇ₐf(0)‖/√cₐ, or the largest ‖xₐ‖√cₐ where that is
+    less. No change of units, of f or of a piece, alters their ratio.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        at_zero: Array | None,
-        floor: float,
-        columns: int,
-        pool: Pool,
-    ) -> None:
-        self._pool, self._floor, self._blind = pool, floor, at_zero is None
-        rows, count = layout.groups.members, len(layout)
-        like_x = {name: np.zeros((rows.size, columns)) for name in ("x", "gradient", "stepped")}
-        per_piece = {name: np.empty(count) for name in ("steps", "violation", "size", "slope")}
+    def __init__(self, layout: Layout, yardstick: Yardstick, pool: Pool) -> None:
+        self._pool, self._yardstick = pool, yardstick
+        at_zero, count = yardstick.at_zero[layout.groups.selector], len(layout)
+        cuts = np.append(np.arange(0, count, _TILE_PIECES), count)
         self._survey = Survey(
             pieces=layout.frame(),
-            cuts=(cuts := np.append(np.arange(0, count, _TILE_PIECES), count)),
-            at_zero=like_x["gradient"] if at_zero is None else at_zero[rows],
-            **like_x,
-            **per_piece,
+            cuts=cuts,
+            x=at_zero,
+            gradient=at_zero,
+            at_zero=at_zero,
+            steps=layout.unit**-2.0,
+            screens=yardstick.convex,
+            stepped=np.empty_like(at_zero),
+            violation=np.empty(count),
+            nonzero=np.empty(count, bool),
+            size=np.empty(cuts.size - 1),
+            slope=np.empty(cuts.size - 1),
         )
         self._program = Program.of((TASK.bind(survey_tile, self._survey), cuts.size - 1))
 
-    def read(self, x: Array, gradient: Array, steps: Array) -> Reading:
-        """Measure x, whose rows are in the order of the layout, as are the gradient's."""
-        survey = self._step(x, gradient, steps)
-        size, slope = float(survey.size.max()), float(survey.slope.max())
+    def read(self, objective: float, x: Array, gradient: Array, shortest: Array) -> Reading:
+        """Measure x, whose rows are in the order of the layout, as are the gradient's.
+
+        A fixed point of a nonconvex prox need not be one for a longer step, so such a penalty is
+        judged by the ``shortest`` step that an update takes on each piece.
+        """
+        survey, yardstick = self._survey, self._yardstick
+        survey.x, survey.gradient = x, gradient
+        if not yardstick.convex:
+            survey.steps = shortest
+        self._pool.run(self._program)
+        worst, size, slope = (
+            float(each.max()) for each in (survey.violation, survey.size, survey.slope)
+        )
         scale = min(slope, max(size, _LEAST_SIZE * slope))
-        if self._blind:
-            scale = max(scale, size)
-        return Reading(survey.violation.copy(), max(scale, self._floor))
+        scale = max(scale, yardstick.floor, 0.0 if yardstick.known else size)
+        residual = worst / scale if scale > 0 else float(np.sign(worst))
+        if not math.isfinite(size + slope):
+            residual = math.nan
+        return Reading(objective, residual, scale, survey.violation, survey.nonzero)
 
     def project(self, x: Array) -> Array:
         """Return the nearest point to x at which the penalty is finite."""
-        return self._step(x, 0.0, 1e-30 / self._survey.pieces.unit**2).stepped
-
-    def _step(self, x: Array, gradient: Array | float, steps: Array) -> Survey:
-        survey = self._survey
-        survey.x[...], survey.gradient[...], survey.steps[...] = x, gradient, steps
+        survey, steps = self._survey, self._survey.steps
+        survey.x, survey.gradient, survey.steps = x, np.zeros_like(x), 1e-30 * steps
         self._pool.run(self._program)
-        return survey
+        survey.steps = steps
+        return survey.stepped.copy()

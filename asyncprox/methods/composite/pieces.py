@@ -59,7 +59,7 @@ class Penalty:
 
     def __init__(self, problem: Composite, shape: Shape, diagonal: Array) -> None:
         terms, rows, starts = zip(*(_cut(*term) for term in problem.terms(shape[0])), strict=True)
-        self._terms, self._columns = list(zip(terms, rows, strict=True)), shape[1:]
+        self._columns = shape[1:]
         self.convex = all(term.convex for term in terms)
         sizes = np.concatenate([np.diff(each) for each in starts])
         groups = Groups(np.concatenate(rows), np.append(0, np.cumsum(sizes)), shape[0])
@@ -71,14 +71,22 @@ class Penalty:
             offset=np.concatenate([each[:-1] for each in starts]),
             # Along a piece on which f is linear any unit will do.
             unit=np.sqrt(np.where(mean > 0, mean, mean.max() or 1.0)),
-            proxes=PROX.table([term.bind((own.size, *shape[1:])) for term, own in self._terms]),
+            proxes=PROX.table(
+                [term.bind((own.size, *shape[1:])) for term, own in zip(terms, rows, strict=True)]
+            ),
         )
+        ends = np.cumsum([own.size for own in rows])
+        self._terms = [
+            (term, slice(end - own.size, end))
+            for term, own, end in zip(terms, rows, ends, strict=True)
+        ]
+        self._order = groups.selector
         if np.any(np.diff(self.layout.block) < 0):
             self.layout = self.layout.take(np.argsort(self.layout.block, kind="stable"))
 
     def value(self, x: Array) -> float:
         """Return the penalty on x, which is given as a matrix."""
-        x = x.reshape(-1, *self._columns)
+        x = x.reshape(-1, *self._columns)[self._order]
         return sum(term._value(x[rows]) for term, rows in self._terms)
 
 

@@ -1,9 +1,10 @@
 """The arrays and compiled updates for one working set."""
 
+import functools
+
 import numpy as np
 
 from asyncprox.engine.program import Phase, Program
-from asyncprox.engine.protocol import Context
 from asyncprox.kernels import composite_phases as phases
 from asyncprox.kernels import composite_updates as updates
 from asyncprox.kernels.atomics import STRIDE
@@ -12,7 +13,7 @@ from asyncprox.kernels.composite_slopes import SLOPES
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.stepping import Stepping
 from asyncprox.kernels.updates import STAGE, Stages
-from asyncprox.kernels.workers import TASK
+from asyncprox.kernels.workers import TASK, Crew
 from asyncprox.methods.composite.models import Model, bind_coordinates
 from asyncprox.methods.composite.pieces import Layout
 
@@ -27,14 +28,14 @@ class Subproblem:
 
     Attributes
     ----------
-    rows
-        The rows of the whole variable that it covers.
+    layout, rows
+        The pieces and the rows of the whole variable that it covers.
     shared
         What its kernels work on. The caller fills in ``shared.curvature``.
     stages
         Its block update.
     work
-        The floating-point operations of one gradient.
+        The floating-point operations of one sweep.
     """
 
     def __init__(
@@ -44,16 +45,16 @@ class Subproblem:
         cuts: Array,
         columns: int,
         settings: tuple[Stepping, updates.Effort],
-        context: Context,
+        crew: Crew,
     ) -> None:
-        self.rows, self.model = layout.groups.members, model
-        self.work = 2.0 * columns * (model.lines.size + 10 * self.rows.size)
+        self.layout, self.rows, self.model = layout, layout.groups.members, model
+        self.work = 4.0 * columns * (model.lines.size + 10 * self.rows.size)
         slots, length = len(model.slopes), model.lines.shape[1]
         like_x, like_state = (self.rows.size, columns), (columns, length)
         stepping, effort = settings
         newton = model.logistic and effort.sweeps > 0
         self.shared = updates.BlockState(
-            crew=context.pool.crew,
+            crew=crew,
             stepping=stepping,
             effort=effort,
             pieces=layout.frame(),
@@ -77,14 +78,20 @@ class Subproblem:
             **{name: STAGE.bind(getattr(updates, name), self.shared) for name in names}
         )
 
+    @functools.cached_property
     def reveal(self) -> Closure:
-        """Return the closure that simulates inconsistent reads."""
+        """The closure that simulates inconsistent reads."""
         return STAGE.bind(updates.reveal, self.shared)
 
-    def curvatures(self, firsts: Array, lasts: Array) -> Array:
+    def curvatures(self, firsts: Array, lasts: Array, slack: float) -> Array:
         """Return the Lipschitz constant of the gradient on each range of pieces."""
         starts = self.shared.pieces.starts
-        return self.model.curvatures(self.shared.matrix, starts[firsts], starts[lasts])
+        return self.model.curvatures(self.shared.matrix, starts[firsts], starts[lasts], slack)
+
+    def inner(self, a: Array, b: Array) -> float:
+        """Return the inner product in which each piece counts by its curvature."""
+        weights = np.repeat(self.shared.curvature, self.layout.groups.sizes)
+        return float(np.vdot(a, weights[:, None] * b))
 
     def load(self, x: Array) -> None:
         """Start from x. The state is formed anew, which also clears its rounding errors."""
@@ -100,12 +107,11 @@ class Subproblem:
         shared.matrix.gather(0, len(gradient), slopes, gradient)
         return self.model.value(shared.x, shared.state), gradient
 
-    def epoch(self, first_ticket: int) -> Program:
-        """Return a synchronous pass over the blocks. A large plain step is shared out in tiles."""
+    @functools.cached_property
+    def epoch(self) -> Program:
+        """A synchronous pass over the blocks. A large plain step is shared out in tiles."""
         shared, entries = self.shared, self.model.lines.size
-        whole = TASK.bind(
-            phases.whole_update, phases.Serial(stages=self.stages, ticket=first_ticket)
-        )
+        whole = TASK.bind(phases.whole_update, phases.Serial(stages=self.stages, ticket=0))
         ends = shared.pieces.starts[shared.cuts]
         tile_entries = max(_TILE_ENTRIES, _LINES_PER_TILE * shared.state.shape[1])
         counts = np.clip(np.diff(ends) * entries // (ends[-1] * tile_entries), 1, _MOST_TILES)

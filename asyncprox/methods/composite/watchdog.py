@@ -2,9 +2,7 @@
 
 import math
 
-from asyncprox.kernels.frames import Array
-
-_ROUNDING = 1e-13
+_ROUNDING, _BLOW_UP = 1e-13, 1e15
 _SAFE_COUPLING = 2.0
 _LEAST_FLATTEST = 1e-12
 
@@ -29,16 +27,23 @@ class Watchdog:
     def __init__(self, coupling: float, objective: float, magnitude: float) -> None:
         self.coupling, self.flattest, self.streak, self.careful = coupling, 1e-3, 0, False
         self._least_coupling = coupling / 16
-        self._objective, self._magnitude = objective, magnitude
+        self._magnitude, self._ceiling = magnitude, math.inf
+        self._note(objective)
+
+    @property
+    def blown_up(self) -> bool:
+        """Whether the objective has grown far beyond the first finite, non-zero one."""
+        return self._ceiling < self._objective < math.inf
+
+    def _note(self, objective: float) -> None:
+        self._objective, size = objective, abs(objective) + self._magnitude
+        if self._ceiling == math.inf and size > 0:
+            self._ceiling = _BLOW_UP * size
 
     @property
     def inertia(self) -> float:
         """How far to go on along the last round's move."""
         return max(self.streak - 1, 0) / (self.streak + 2.0)
-
-    def factors(self, delays: Array) -> Array:
-        """Return the share of the step for each delay."""
-        return 1.0 / (1.0 + self.coupling * delays)
 
     def accepts(self, objective: float, *, bold: bool, pushed: bool) -> bool:
         """Judge a round, which was ``pushed`` by momentum or ``bold`` in some other way."""
@@ -54,6 +59,6 @@ class Watchdog:
         if fall > noise and not self.careful:
             self.coupling = max(0.997 * self.coupling, self._least_coupling)
             self.flattest = max(0.25 * self.flattest, _LEAST_FLATTEST)
-        self._objective, self.careful = objective, False
-        self.streak += 1
+        self._note(objective)
+        self.streak, self.careful = self.streak + 1, False
         return True
