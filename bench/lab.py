@@ -58,14 +58,14 @@ def elastic_net_pursuit(rows, blocks, width, entries):
 
 def large_jobs():
     rng = np.random.default_rng(0)
-    A = planted(3000, 2000, 24)
-    yield Job("sparse PCA, 3000×2000", pca_problem(A, 24, 3.0), ap.SAPALM(), 1e-4, 20, (ap.PALM(),))
-    problem = ap.Factorization(A, 24, ap.prox.L1(10.0), ap.prox.L1(10.0))
-    yield Job("ℓ1 factorisation, 3000×2000", problem, ap.SAPALM(), 1e-3, 20, (ap.PALM(),))
+    A = planted(2000, 1500, 16)
+    yield Job("sparse PCA, 2000×1500", pca_problem(A, 16, 3.0), ap.SAPALM(), 1e-4, 20, (ap.PALM(),))
+    problem = ap.Factorization(A, 16, ap.prox.L1(10.0), ap.prox.L1(10.0))
+    yield Job("ℓ1 factorisation, 2000×1500", problem, ap.SAPALM(), 1e-3, 20, (ap.PALM(),))
     problem = basis_pursuit(rng.normal(size=(640, 2048)), 64)
     rivals = tuple(ap.PDMM(k=k) for k in (2, 8, None))
     yield Job("AsyncPDMM, dense, 64 blocks", problem, ap.AsyncPDMM(), 1e-4, 100, rivals)
-    problem = elastic_net_pursuit(5000, 1000, 40, 2000)
+    problem = elastic_net_pursuit(4000, 1000, 20, 1000)
     rivals = tuple(ap.PDMM(k=k) for k in (8, 64, None))
     yield Job("AsyncPDMM, sparse, 1000 blocks", problem, ap.AsyncPDMM(), 1e-4, 30, rivals)
 

@@ -1,10 +1,12 @@
-"""The time that tasks take on one real thread, and would take on many virtual ones."""
+"""The time that tasks take on real threads, and would take on many virtual ones."""
 
+from asyncprox.kernels.atomics import STRIDE
 from asyncprox.kernels.closures import Closures
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.random import uniform
 from asyncprox.kernels.system import now
+from asyncprox.kernels.updates import Stages
 
 
 class Stopwatch(Frame):
@@ -57,3 +59,24 @@ def lay_out(line: Timeline) -> None:
         free[worker] = line.block_free[block] = end
         line.all_done[ticket + 1] = max(line.all_done[ticket], end)
         line.worker[ticket], line.start[ticket], line.end[ticket] = worker, start, end
+
+
+class Meter(Frame):
+    """Stages, and the time that updates have spent in them."""
+
+    stages: Stages
+    busy: Array  # (slots * STRIDE,) nanoseconds
+
+
+@kernel
+def metered_read(meter: Meter, block: int, slot: int, ticket: int, delay: int) -> None:
+    """Start the slot's clock, and read."""
+    meter.busy[slot * STRIDE] -= now()
+    meter.stages.read(block, slot, ticket, delay)
+
+
+@kernel
+def metered_write(meter: Meter, block: int, slot: int, ticket: int, delay: int) -> None:
+    """Write, and stop the slot's clock."""
+    meter.stages.write(block, slot, ticket, delay)
+    meter.busy[slot * STRIDE] += now()

@@ -23,7 +23,7 @@ def factorization(seed=0, shape=(90, 70)):
     return ap.Factorization(A, rank=3, left=ap.prox.SquaredL2(2.0), right=ap.prox.L1(2.0))
 
 
-def basis_pursuit(seed=0, shape=(30, 48), blocks=12):
+def basis_pursuit(seed=0, shape=(42, 48), blocks=12):
     A, b = regression_data(seed, shape)
     return ap.Constrained(
         [ap.Block(part, prox=ap.prox.L1(1.0)) for part in np.hsplit(A, blocks)], b

@@ -2,17 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.result import Delays, Status
 from asyncprox.engine.trace import Trace
 from asyncprox.kernels.closures import Closure
-from asyncprox.kernels.frames import Array
-from asyncprox.kernels.updates import Stages
+from asyncprox.kernels.frames import Array, Frame
+from asyncprox.kernels.updates import STAGE, Stages
 
 # Below this many floating-point operations per worker and epoch, waking a thread costs more
 # than it saves.
@@ -45,6 +45,16 @@ class Updates:
     @property
     def blocks(self) -> int:
         return self.room.size
+
+    def wrapped(self, frame: Frame, read: Callable[..., None], write: Callable[..., None]) -> Self:
+        """Return these updates with two `STAGE` kernels on ``frame`` as their read and write."""
+        stages = Stages(
+            read=STAGE.bind(read, frame),
+            prepare=self.stages.prepare,
+            propose=self.stages.propose,
+            write=STAGE.bind(write, frame),
+        )
+        return replace(self, stages=stages)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,5 @@
 """Keeping the trace of a run."""
 
-import dataclasses
 import time
 
 import numpy as np
@@ -24,7 +23,6 @@ from asyncprox.kernels.recording import (
     logged_read,
     logged_write,
 )
-from asyncprox.kernels.updates import STAGE, Stages
 
 
 class Tape:
@@ -84,17 +82,11 @@ class Recorder(Executor):
             door=_cache_lines(1)[0],
             rows=_cache_lines(order.size),
         )
-        stages = Stages(
-            read=STAGE.bind(logged_read, log),
-            prepare=updates.stages.prepare,
-            propose=updates.stages.propose,
-            write=STAGE.bind(logged_write, log),
-        )
-        logged = dataclasses.replace(updates, stages=stages)
+        logged = updates.wrapped(log, logged_read, logged_write)
         done = self._threads.run(logged, epochs, locked=locked).count
         column = log.rows[:done].T
         events = Events(order[:done], column[WORKER], column[READ], column[WRITTEN], column[DELAY])
-        start, end = (1e-9 * (column[time] - self._started) for time in (START, END))
+        start, end = (1e-9 * (column[edge] - self._started) for edge in (START, END))
         self._tape.add(events, start, end, order.size, locked)
         # The stamps are exact where the threads' own count may be off by a write under way.
         return self._count(events.delays(done, locked))

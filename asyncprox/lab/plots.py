@@ -14,6 +14,7 @@ from asyncprox import checks
 from asyncprox.engine.result import Result
 from asyncprox.engine.trace import Trace
 from asyncprox.lab.sweeps import Record
+from asyncprox.plotting import axes
 
 _DIVERGED, _UNFINISHED = "#d9534f", "#d9d9d9"
 
@@ -32,7 +33,7 @@ def plot_convergence(
     """
     if not isinstance(results, Mapping):
         raise TypeError("results must map labels to results, as in {delay: result}")
-    ax = _axes(ax)
+    ax = axes(ax)
     for label, result in results.items():
         name = f"delay {label}" if isinstance(label, int | np.integer) else str(label)
         suffix = " (diverged)" if result.status == "diverged" else ""
@@ -55,7 +56,7 @@ def plot_delays(result: Result, *, ax: Any = None) -> Any:
     delays = result.delays
     if delays.count == 0:
         raise ValueError("result has no delays: its method is synchronous")
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.stairs(delays.histogram, np.arange(delays.max + 2) - 0.5, fill=True)
     ax.axvline(delays.mean, color="black", linestyle="--", label=f"mean {delays.mean:.3g}")
     ax.set(xlabel="delay (updates)", ylabel="updates", yscale="log")
@@ -77,7 +78,7 @@ def plot_timeline(trace: Trace, updates: slice = slice(-200, None), *, ax: Any =
     """
     if not isinstance(trace, Trace):
         raise TypeError(f"trace must be the .trace of a run with record=True, not {trace!r}")
-    ax = _axes(ax)
+    ax = axes(ax)
     from matplotlib.collections import PolyCollection
     from matplotlib.ticker import MaxNLocator
 
@@ -115,7 +116,7 @@ def plot_stability(records: Iterable[Record], method: str | None = None, *, ax: 
     cells = defaultdict(list)
     for row in rows:
         cells[steps.index(row["step"]), delays.index(row["delay"])].append(row)
-    ax = _axes(ax)
+    ax = axes(ax)
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Patch, Rectangle
 
@@ -156,7 +157,7 @@ def plot_speedup(records: Iterable[Record], label: str = "", *, ax: Any = None) 
     """
     rows = sorted(_rows(records), key=lambda row: row["workers"])
     workers = [row["workers"] for row in rows]
-    ax = _axes(ax)
+    ax = axes(ax)
     if not ax.lines:
         ax.plot([1, workers[-1]], [1, workers[-1]], ":", color="grey", label="ideal")
     name = f"{label} ({rows[0]['source']})" if label else rows[0]["source"]
@@ -168,16 +169,6 @@ def plot_speedup(records: Iterable[Record], label: str = "", *, ax: Any = None) 
     ax.set(xlabel="workers", ylabel="speed-up over one worker")
     ax.legend()
     return ax
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install 'asyncprox[plot]'") from error
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def _rows(records: Any) -> list[Record]:

@@ -14,8 +14,8 @@ from asyncprox.engine.cores import usable_cores
 from asyncprox.engine.driver import Driver
 from asyncprox.engine.fingerprint import data_bytes
 from asyncprox.engine.monitor import Monitor
-from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Method, Request
+from asyncprox.lab.probes import measure_bandwidth, measure_contention
 from asyncprox.lab.rehearsal import TimedPool, TimedThreads
 from asyncprox.lab.sweeps import Record, listed
 from asyncprox.lab.virtual import Workers
@@ -24,7 +24,6 @@ from asyncprox.problems.factorization import Factorization
 from asyncprox.solving import checked_request, checked_slowdown
 
 _CACHED = 1 << 24  # bytes of data below which caches feed the cores
-_LARGEST_PROBE = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -50,14 +49,15 @@ def predict_speedup(
     seeds: int | Iterable[int] = (0, 1, 2),
     **options: Any,
 ) -> list[Record]:
-    """Simulate the time to tolerance on each number of workers, using one thread.
+    """Simulate the time to tolerance on each number of workers.
 
     The problem is solved under `Workers`, which gives the epochs that their delays cost. Each
     task is timed, and laid out on the virtual workers with the waits that real ones have:
 
         seconds = serial + max(parallel, epochs · traffic / bandwidth).
 
-    Contention for cache lines is not modelled, so tasks of a few microseconds scale worse.
+    A stale update also pays for contention, as measured in a short run on two real threads.
+    More threads, or several sockets, may contend more.
 
     Parameters
     ----------
@@ -97,10 +97,11 @@ def predict_speedup(
         checked_request(problem, method, **options | {"max_epochs": 1}), Workers(1), _Memory()
     )
     memory = _memory(problem, bandwidth, traffic)
+    contention = measure_contention(checked_request(problem, method, seed=0, **options))
 
     def median(model: Workers) -> Record:
         requests = (checked_request(problem, method, seed=seed, **options) for seed in seeds)
-        runs = [_rehearse(request, model, memory) for request in requests]
+        runs = [_rehearse(request, model, memory, contention) for request in requests]
         middle = statistics.median_low(run["seconds"] for run in runs)
         return next(run for run in runs if run["seconds"] == middle)
 
@@ -109,10 +110,11 @@ def predict_speedup(
     return [records[model] | {"speedup": alone / records[model]["seconds"]} for model in models]
 
 
-def _rehearse(request: Request, model: Workers, memory: _Memory) -> Record:
+def _rehearse(request: Request, model: Workers, memory: _Memory, contention: float = 0.0) -> Record:
     started = time.perf_counter()
     with TimedPool(model, request.deadline) as pool, np.errstate(all="ignore"):
-        result = Driver(request, pool, TimedThreads(pool), Monitor(request.max_epochs)).drive()
+        threads = TimedThreads(pool, contention)
+        result = Driver(request, pool, threads, Monitor(request.max_epochs)).drive()
     seconds = {
         "serial": time.perf_counter() - started - pool.inside,
         "compute": pool.parallel,
@@ -139,17 +141,5 @@ def _memory(problem: Problem, bandwidth: float | None, traffic: float | None) ->
         core_rate = measure_bandwidth(size, cores=1)
     if traffic is None or checks.number("traffic", traffic) == 0:
         return _Memory()
-    return _Memory(traffic, bandwidth or measure_bandwidth(size, usable_cores()), core_rate)
-
-
-def measure_bandwidth(size: int, cores: int) -> float:
-    """Return the bytes per second at which so many cores read data of ``size`` bytes."""
-    data = np.ones(min(max(size, _CACHED), _LARGEST_PROBE) // 8)
-    shares = np.array_split(data, cores)
-    seconds = []
-    with Pool(cores) as pool:
-        for _ in range(5):
-            started = time.perf_counter()
-            pool.map(lambda share: np.dot(share, share), shares)
-            seconds.append(time.perf_counter() - started)
-    return data.nbytes / min(seconds)
+    bandwidth = bandwidth or measure_bandwidth(max(size, _CACHED), usable_cores())
+    return _Memory(traffic, bandwidth, core_rate)

@@ -72,11 +72,14 @@ class TimedPool(Pool):
 
 
 class TimedThreads(VirtualThreads):
-    """Virtual workers whose blocks cost what they were last measured to."""
+    """Virtual workers whose blocks cost what they were last measured to.
 
-    def __init__(self, pool: TimedPool) -> None:
+    A stale update takes ``contention`` seconds more.
+    """
+
+    def __init__(self, pool: TimedPool, contention: float) -> None:
         super().__init__(pool.model, pool, consistent=True)
-        self._timed = pool
+        self._timed, self._contention = pool, contention
         self._measured = np.empty(0)
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
@@ -98,5 +101,6 @@ class TimedThreads(VirtualThreads):
             visits = np.bincount(events.block, minlength=updates.blocks)
             mean = np.where(visits > 0, total / np.maximum(visits, 1), by_turn.mean())
             self._measured = np.maximum(mean, 1e-9)
-            pool.account(self._measured[events.block], line.gate, events.block)
+            cost = self._measured[events.block] + self._contention * (events.delay > 0)
+            pool.account(cost, line.gate, events.block)
         return done

@@ -1,0 +1,72 @@
+"""Measurements of what real threads cost one another on this machine."""
+
+import dataclasses
+import statistics
+import time
+
+import numpy as np
+
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.driver import Driver
+from asyncprox.engine.monitor import Monitor
+from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Request, Updates
+from asyncprox.engine.result import Delays
+from asyncprox.engine.schedules import Threads
+from asyncprox.kernels.atomics import STRIDE
+from asyncprox.kernels.timeline import Meter, metered_read, metered_write
+
+_LARGEST_PROBE = 1 << 29  # bytes
+_PILOT_EPOCHS, _PILOT_SECONDS = 60, 0.3
+
+
+def measure_bandwidth(size: int, cores: int) -> float:
+    """Return the bytes per second at which so many cores read data of ``size`` bytes."""
+    data = np.ones(min(size, _LARGEST_PROBE) // 8)
+    shares = np.array_split(data, cores)
+    seconds = []
+    with Pool(cores) as pool:
+        for _ in range(5):
+            started = time.perf_counter()
+            pool.map(lambda share: np.dot(share, share), shares)
+            seconds.append(time.perf_counter() - started)
+    return data.nbytes / min(seconds)
+
+
+def measure_contention(request: Request) -> float:
+    """Return the seconds that an update loses when another thread works beside it.
+
+    Most of that goes on cache lines which the other has written.
+    """
+    if not request.method.asynchronous or usable_cores() == 1:
+        return 0.0
+    request = dataclasses.replace(request, epoch_limit=_PILOT_EPOCHS, check_every=4)
+    with Pool(2) as pool, np.errstate(all="ignore"):
+        pilot = _Pilot(pool)
+        monitor = Monitor(_PILOT_EPOCHS, lambda _: pilot.seconds > _PILOT_SECONDS)
+        Driver(request, pool, pilot, monitor).drive()
+    return max(statistics.median(pilot.losses or [0.0]), 0.0)
+
+
+class _Pilot(Threads):
+    """Runs half of each batch on one thread and half on two, and compares an update's time."""
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool, locked=False)
+        self.losses: list[float] = []
+        self.seconds = 0.0
+
+    def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        if locked or epochs % 2:
+            return super().run(updates, epochs, locked=locked)
+        # Locks on blocks that are all in room 0 leave one thread at work.
+        one_room = dataclasses.replace(updates, room=np.zeros_like(updates.room))
+        delays, busy = Delays(), {}
+        for alone in (True, False) if len(self.losses) % 2 else (False, True):
+            meter = Meter(stages=updates.stages, busy=np.zeros(self.slots * STRIDE, np.int64))
+            metered = one_room.wrapped(meter, metered_read, metered_write)
+            delays += super().run(metered, epochs // 2, locked=alone)
+            busy[alone] = 1e-9 * meter.busy.sum()
+        self.losses.append((busy[False] - busy[True]) / (delays.count / 2))
+        self.seconds += sum(busy.values())
+        return delays
