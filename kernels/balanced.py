@@ -12,16 +12,21 @@ class Balance(Frame):
 
     state: Lagrangian
     invert: Closure  # PROX: multiplies by S⁻¹
-    earlier: Array  # r before the primal step
-    step: Array
+    step: Array  # like r
+
+
+@kernel
+def keep_residual(frame: Balance, index: int, worker: int) -> None:
+    """Begin the step with −r, before the blocks move."""
+    step = frame.step.ravel()
+    step.fill(0.0)
+    add_multiple(-1.0, frame.state.r.ravel(), step)
 
 
 @kernel
 def balance(frame: Balance, index: int, worker: int) -> None:
-    """Set y += ρS⁻¹(2r − earlier)."""
+    """Set y += ρS⁻¹(2r⁺ − r)."""
     state, step = frame.state, frame.step.ravel()
-    r, earlier = state.r.ravel(), frame.earlier.ravel()
-    for at in range(r.size):
-        step[at], earlier[at] = 2.0 * r[at] - earlier[at], r[at]
+    add_multiple(2.0, state.r.ravel(), step)
     frame.invert(frame.step, 1.0, 0, 0)
     add_multiple(state.rho, step, state.y.ravel())

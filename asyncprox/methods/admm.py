@@ -40,7 +40,7 @@ class ADMM(LagrangianMethod):
     rho
         The starting penalty ρ. By default it comes from the data.
     adaptive
-        Whether to adapt ρ.
+        Whether to adapt ρ, and to raise it on the rows where a `Box` slack rests on a bound.
     equilibrate
         Whether badly scaled rows get their own penalties, and columns their own steps.
     dual_step
@@ -89,6 +89,8 @@ class ADMM(LagrangianMethod):
 
 
 class _Run(LagrangianRun):
+    reweighs = True
+
     def __init__(self, method: ADMM, state: State, context: Context) -> None:
         super().__init__(method, state, context)
         state.frame.dual_step = method.dual_step

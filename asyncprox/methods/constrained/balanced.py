@@ -8,18 +8,17 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from asyncprox.engine.protocol import Context, Run
-from asyncprox.kernels.balanced import Balance, balance
+from asyncprox.kernels.balanced import Balance, balance, keep_residual
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.workers import TASK
 from asyncprox.methods.constrained import factors
+from asyncprox.methods.constrained.acceleration import AcceleratedRun
 from asyncprox.methods.constrained.plan import Plan
-from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
+from asyncprox.methods.constrained.run import LagrangianMethod
 from asyncprox.methods.constrained.state import State
 from asyncprox.problems.stack import Stack
 
-_EPOCHS_PER_FACTOR = (
-    3000  # the flops that a factorisation may take; they are faster than an epoch's
-)
+_EPOCHS_PER_FACTOR = 3000  # what a factorisation may cost in flops, which it does much faster
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +37,7 @@ class BalancedALM(LagrangianMethod):
     def start(self, problem: Any, context: Context) -> Run:
         self.accept(problem, coupling=True)
         state = State(problem, context, decoupled=True)
-        run, stack, frame = LagrangianRun(self, state, context), problem.stack, state.frame
+        run, stack, frame = AcceleratedRun(self, state, context), problem.stack, state.frame
         steps, blocks, system = 1.0 / state.scaling.columns, np.arange(stack.blocks), None
         if stack.dense.size or np.diff(stack.sparse.indptr).max() > 1:
             budget = max(1e9, _EPOCHS_PER_FACTOR * problem.work)
@@ -46,14 +45,14 @@ class BalancedALM(LagrangianMethod):
         if system is None:
             # With a diagonal S, the step on 2r⁺ − r is that of an augmented Lagrangian.
             frame.pull = frame.push = _diagonal_inverse(stack, steps, state.scaling.row_sums(steps))
-            run.plan = state.rounds(blocks)
-            return run
-        system.factorise(1.0, np.zeros(stack.rows))
-        frame.pull = np.zeros(stack.rows)
-        dual = Balance(
-            state=frame, invert=system.closure, earlier=frame.r.copy(), step=np.empty_like(frame.r)
-        )
-        run.plan = Plan(state.rounds(blocks, dual=False), (TASK.bind(balance, dual), 1))
+            plan = state.rounds(blocks)
+        else:
+            system.factorise(1.0, np.zeros(stack.rows))
+            frame.pull = np.zeros(stack.rows)
+            dual = Balance(state=frame, invert=system.closure, step=np.empty_like(frame.r))
+            before, after = ((TASK.bind(task, dual), 1) for task in (keep_residual, balance))
+            plan = Plan(before, state.rounds(blocks, dual=False), after)
+        run.accelerate(plan, np.ones(stack.size, bool), skew=1.0)
         return run
 
 

@@ -1,14 +1,16 @@
 """The method for a constrained problem whose caller names none."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from asyncprox.engine.protocol import Method
-from asyncprox.methods.admm import ADMM
+from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.methods.async_pdmm import AsyncPDMM
+from asyncprox.methods.constrained.acceleration import AcceleratedRun
 from asyncprox.methods.constrained.balanced import BalancedALM
-from asyncprox.methods.constrained.state import is_free
+from asyncprox.methods.constrained.run import LagrangianMethod
+from asyncprox.methods.constrained.state import State, is_free
 from asyncprox.problems.constrained import Constrained
 
 
@@ -17,9 +19,23 @@ def choose_method(problem: Any, *, scheduled: bool) -> Method:
     if scheduled:
         return AsyncPDMM()
     blocks = range(len(problem.blocks))
-    if len(blocks) <= 2 and problem.smooth is None and all(_is_exact(problem, j) for j in blocks):
-        return ADMM()
-    return BalancedALM()
+    safe = len(blocks) <= 2 and problem.smooth is None and problem.stack.diagonal.any()
+    return (
+        AcceleratedADMM() if safe and all(_is_exact(problem, j) for j in blocks) else BalancedALM()
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcceleratedADMM(LagrangianMethod):
+    """ADMM on one or two blocks, with one whose AⱼᵀAⱼ is diagonal going last."""
+
+    def start(self, problem: Any, context: Context) -> Run:
+        state, stack = State(problem, context), problem.stack
+        run, order = AcceleratedRun(self, state, context), np.argsort(stack.diagonal, kind="stable")
+        plan = state.rounds(order[:, None], dual=order == order[-1])
+        # An exact update forgets the first block's old value, so the norm leaves that out.
+        run.accelerate(plan, (stack.block_of != order[0]) | ~state.exact[stack.block_of], skew=0.0)
+        return run
 
 
 def _is_exact(problem: Constrained, j: int) -> bool:

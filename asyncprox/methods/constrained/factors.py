@@ -26,11 +26,19 @@ _NOT_CONVEX = "a Quadratic term's P is not positive semidefinite, so the problem
 class System(ABC):
     """The matrix H = P + ρ BᵀWB + diag(d), for fixed P, B and diagonal W."""
 
+    closure: Closure
+
     @abstractmethod
     def factorise(self, rho: float, diagonal: Array) -> None:
         """Make `closure` multiply by H⁻¹, for this ρ and d."""
 
-    closure: Closure
+
+class WeightedSystem(System):
+    """A system whose W may change too."""
+
+    @abstractmethod
+    def weigh(self, weights: Array) -> None:
+        """Set W for the next factorisation."""
 
 
 def system(hessian: Any, matrix: Any, weights: Array, budget: float = 1e11) -> System | None:
@@ -67,12 +75,16 @@ def _shift(diagonal: Array) -> Array:
     return _SHIFT * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
 
 
-class _DenseSystem(System):
+class _DenseSystem(WeightedSystem):
     def __init__(self, hessian: Any, matrix: Any, weights: Array) -> None:
         self._hessian = None if hessian is None else _dense(hessian)
-        self._gram = _dense(gram(matrix, weights))
+        self._matrix = matrix
+        self.weigh(weights)
         self._frame = factored.DenseFactor(lower=np.empty(self._gram.shape))
         self.closure = PROX.bind(factored.solve_dense, self._frame)
+
+    def weigh(self, weights: Array) -> None:
+        self._gram = _dense(gram(self._matrix, weights))
 
     def factorise(self, rho: float, diagonal: Array) -> None:
         whole = np.multiply(self._gram, rho, out=self._frame.lower)
@@ -83,21 +95,25 @@ class _DenseSystem(System):
             raise ValueError(_NOT_CONVEX)
 
 
-class _SparseSystem(System):
+class _SparseSystem(WeightedSystem):
     """Rows of B with many entries would fill BᵀWB, so they border H instead."""
 
     def __init__(self, hessian: Any, matrix: Any, weights: Array) -> None:
         size = matrix.shape[1]
-        heavy = np.diff(matrix.indptr) > max(30, 2 * np.sqrt(size))
+        self._matrix, self._heavy = matrix, np.diff(matrix.indptr) > max(30, 2 * np.sqrt(size))
         self._hessian = scipy.sparse.csr_array((size, size)) if hessian is None else hessian
-        self._gram = gram(matrix[~heavy], weights[~heavy])
-        self._border = scipy.sparse.diags_array(np.sqrt(weights[heavy])) @ matrix[heavy]
+        self.weigh(weights)
         self.is_thin = size <= 2000 and self._gram.nnz + self._hessian.nnz + matrix.nnz < 30 * size
         nothing, none = np.empty(0), np.empty(0, np.uint64)
         self._frame = factored.SparseFactor(
             data=nothing, indices=none, indptr=none, pivots=nothing, place=none, scratch=nothing
         )
         self.closure = PROX.bind(factored.solve_sparse, self._frame)
+
+    def weigh(self, weights: Array) -> None:
+        matrix, heavy = self._matrix, self._heavy
+        self._gram = gram(matrix[~heavy], weights[~heavy])
+        self._border = scipy.sparse.diags_array(np.sqrt(weights[heavy])) @ matrix[heavy]
 
     def cost(self) -> float:
         """Bound the flops of a factorisation, by those of a banded one with the hubs put last."""

@@ -82,9 +82,8 @@ class Optimality:
         fields: dict[str, Any] = {name: getattr(own, name) for name in Lagrangian.__annotations__}
         fields.update(x=self.x, anchor=self.x, r=self.r, pull=np.zeros(stack.rows), curvature=0.0)
         fields.update(rho=self.natural_rho, gram=scaling.columns, proximal=np.zeros(stack.size))
-        self._frame = Lagrangian(
-            **fields | {"terms": state.objective.bind({}, (), own.terms.ridge)}
-        )
+        fields.update(terms=state.objective.bind({}, (), own.terms.ridge))
+        self._frame = Lagrangian(**fields)
         self._check = kernels.Inspection(
             state=self._frame,
             b=np.ascontiguousarray(state.problem.b, np.float64).reshape(own.r.shape),

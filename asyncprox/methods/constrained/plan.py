@@ -171,7 +171,7 @@ class Planner:
         for stop in [*np.flatnonzero(tasks[1] == _PYTHON), tasks.shape[1]]:
             if stop > start:
                 phase, kind, index = np.ascontiguousarray(tasks[:, start:stop])
-                gate: Array = np.searchsorted(phase, phase)
+                gate = np.asarray(np.searchsorted(phase, phase))
                 width = int((np.arange(gate.size) - gate).max()) + 1
                 parts.append(Program(TASK.table(closures), kind, index, gate, width))
             if stop < tasks.shape[1]:

@@ -9,7 +9,7 @@ from asyncprox.engine.protocol import Context, Measurement, Method, Run
 from asyncprox.engine.result import Status
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.constrained.optimality import Optimality, Residuals
-from asyncprox.methods.constrained.penalty import Penalty
+from asyncprox.methods.constrained.penalty import Emphasis, Penalty
 from asyncprox.methods.constrained.plan import Plan
 from asyncprox.methods.constrained.state import State
 from asyncprox.problems.constrained import Constrained
@@ -57,6 +57,8 @@ class LagrangianRun(Run):
     """
 
     plan: Plan
+    #: Whether `adapt` may change the rows' weights too. It then calls `set_rho`.
+    reweighs: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -71,6 +73,8 @@ class LagrangianRun(Run):
         if reported is not None:
             state.frame.r[:] = self.optimality.r
         self._penalty = Penalty(state) if method.adaptive else None
+        emphatic = self.reweighs and method.adaptive and method.equilibrate
+        self._emphasis = Emphasis.of(state) if emphatic else None
         earlier = context.tuning.get("rho") if method.adaptive or method.rho is None else None
         state.rho = earlier or method.rho or self.optimality.natural_rho
         self._refreshed = 0
@@ -90,8 +94,9 @@ class LagrangianRun(Run):
 
     def adapt(self, residuals: Residuals) -> None:
         """Change the method's parameters after a check."""
-        if self._penalty and (rho := self._penalty.propose(self.epochs, residuals)):
-            self.set_rho(rho)
+        rho = self._penalty.propose(self.epochs, residuals) if self._penalty else None
+        if (self._emphasis and self._emphasis.update(self.epochs)) or rho:
+            self.set_rho(rho or self.state.rho)
 
     def set_rho(self, rho: float) -> None:
         """Change ρ. A method with memory, such as momentum, also clears that here."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -104,7 +104,7 @@ class State:
             window=np.zeros((workers, np.diff(stack.cuts).max(), stack.columns)),
             local=np.zeros((workers, most_rows, stack.columns)),
         )
-        self.frame.gram = self._gram(equilibrate) * self._inflation[stack.block_of]
+        self.frame.gram = self._gram(equilibrate)
         self.pooled = self._find_pooled() if pooled else {}
         steps = {j: functools.partial(prox.update, self.frame) for j, prox in self.pooled.items()}
         task, rigid = TASK.bind(update_piece, self.frame), self.scaling.rigid | terms.factored
@@ -126,6 +126,22 @@ class State:
             self._systems[j].factorise(rho * self._inflation[j], diagonal + frame.terms.ridge[j])
 
         self.pool.map(factorise, self._systems)
+
+    @property
+    def reweighable(self) -> bool:
+        """Whether every update stays exact when the rows' weights change."""
+        systems = self._systems.values()
+        closed_form = self.frame.terms.factored | (self._diagonal & ~self.scaling.rigid)
+        weighted = all(isinstance(system, factors.WeightedSystem) for system in systems)
+        return bool(closed_form.all()) and weighted and not self._decoupled
+
+    def reweigh(self, ratio: Array) -> None:
+        """Multiply each row's weight. Set `rho` afterwards, to renew the factorisations."""
+        frame, self.weights = self.frame, self.weights * ratio
+        frame.pull, frame.push = frame.pull * ratio, frame.push * ratio
+        frame.gram = self._gram(equilibrate=True)
+        for system in self._systems.values():
+            cast(factors.WeightedSystem, system).weigh(self.weights)
 
     def solution(self, x: Array) -> tuple[list[Array], Array]:
         """Return copies of the blocks of the stacked x, and of y, in the user's shapes."""
@@ -191,7 +207,11 @@ class State:
             )
             phase = TASK.bind(bound_eigenvalue, power), np.flatnonzero(~self.exact)
             Plan(phase).run(self.pool, interruptible=False)
-        return diagonal * np.where(bound > 0, bound, 1.0)[stack.block_of]
+        return (
+            diagonal
+            * np.where(bound > 0, bound, 1.0)[stack.block_of]
+            * self._inflation[stack.block_of]
+        )
 
     def _find_pooled(self) -> Mapping[int, PooledProx]:
         problem, found = self.problem, {}
