@@ -31,7 +31,7 @@ class Effort(Frame):
     enough: float  # sweeps end once no piece's gradient mapping is longer than this,
     reduction: float  # or than this share of the longest in the first sweep
     flattest: float  # the least share of its largest curvature that a logistic term is given
-    alone: bool  # one block and no delay, so that updates resume each other's sweeps
+    alone: bool  # one block, whose updates resume each other's sweeps
     streak: int  # of a lone block: sweeps since momentum restarted, or 0 if they had enough
 
 
@@ -99,7 +99,8 @@ def _subsample(slopes: Array, count: int, key: int) -> None:
 def prepare(shared: BlockState, block: int, slot: int, ticket: int, delay: int) -> None:
     """Linearise f at the snapshot. A plain step also takes its whole gradient here."""
     stepping, starts, slopes = shared.stepping, shared.pieces.starts, shared.slopes[slot]
-    shared.slopes_at[slot](shared.snapshot[slot], slopes)
+    # No other block can have written, so a lone block has no reason to use an old state.
+    shared.slopes_at[slot](shared.state if shared.effort.alone else shared.snapshot[slot], slopes)
     if shared.logistic:
         weights, flattest = shared.weights[slot], shared.effort.flattest
         for i in range(weights.size):

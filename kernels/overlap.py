@@ -12,7 +12,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.slicewise import shrink_factor
 
-_MOST_PASSES = 200
+_LEAST_PASSES, _MORE_VISITS = 100, 1_000_000  # the limit of one call: passes, and then entries
 _ACCURACY = 1e-13  # of the input's norm
 
 
@@ -84,7 +84,7 @@ def shrink_overlapping(
         duals[at] = 0.0 if stale else step * duals[at]
     for at in range(members.size):
         x[members[at]] -= duals[at]
-    for _ in range(_MOST_PASSES):
+    for _ in range(_LEAST_PASSES + _MORE_VISITS // members.size):
         if not math.sqrt(_ascend(term, x, step, dropped)) > accuracy:
             break
     for at in range(members.size):

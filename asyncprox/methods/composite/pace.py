@@ -38,20 +38,21 @@ class Pace:
         # PALM draws only the order of its sweeps, and repeats exactly even when given no seed.
         seed = 0 if descent.synchronous else context.seed
         self.stepping = descent.stepping(blocks, np.ones(1), seed)
-        alone = blocks == 1 and self.usual_delay == 0 and not plain
         self.effort = Effort(
             sweeps=not plain,
             momentum=False,
             enough=0.0,
             reduction=0.0,
             flattest=1.0,
-            alone=alone,
+            alone=blocks == 1 and not plain,
             streak=0,
         )
 
     def interval(self) -> int:
         """Return the epochs of a round. Momentum wants them short, but a delay must fit in."""
-        usual = 1 if self.effort.alone else 2 if self._descent.momentum else 10
+        if self.effort.alone:
+            return 1
+        usual = 2 if self._descent.momentum else 10
         return max(usual, self._executor.nominal_delay // self._blocks + 1)
 
     def plan(self, subproblem: Subproblem, watchdog: Watchdog, epoch: int, enough: float) -> None:
@@ -76,6 +77,7 @@ class Pace:
         # Writes during the sweeps come too late to be measured, so expect the usual number.
         expected = 0.0 if self.plain or watchdog.careful else self.usual_delay
         coupling = 1.0 if self.noisy else watchdog.coupling  # noise blinds the watchdog
+        coupling *= not self.effort.alone
         longest = max(self._executor.nominal_delay, self._executor.delays.max)
         self.stepping.by_delay = table = self._descent.steps(
             self._blocks,
