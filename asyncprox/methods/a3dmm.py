@@ -1,0 +1,131 @@
+"""ADMM with adaptive extrapolation."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from asyncprox import checks
+from asyncprox.engine.protocol import Context, Measurement, Run
+from asyncprox.engine.result import Status
+from asyncprox.kernels import trail
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.inertia import TILE
+from asyncprox.kernels.workers import TASK
+from asyncprox.methods.constrained.optimality import Residuals
+from asyncprox.methods.constrained.plan import Plan
+from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
+from asyncprox.methods.constrained.state import State
+
+
+@dataclass(frozen=True)
+class A3DMM(LagrangianMethod):
+    """Two-block ADMM that jumps ahead along its own trajectory, for `Constrained`.
+
+    ADMM is a fixed-point iteration on z = y + ρA₁x₁, with steps vₖ = zₖ − zₖ₋₁. Every q + 2
+    epochs, least squares fits vₖ ≈ c₁vₖ₋₁ + … + c_q·vₖ₋q. If the companion matrix C of c has a
+    spectral radius below 1, the recurrence predicts the next s steps, and
+
+        z ← z + [vₖ … vₖ₋q₊₁] (C + … + Cˢ) e₁.
+
+    x and y jump by the same combination of their own moves. The history's "angle" column is the
+    angle between successive steps in radians: it tends to 0 on a line, and not on a spiral.
+
+    Parameters
+    ----------
+    q
+        The steps in the fit. A spiral needs at least 2.
+    s
+        The steps to predict: an integer or ``math.inf``. 0 is plain ADMM, with its angles.
+    safeguard
+        Undo a jump after which the step is longer, and limit the jumps so that they are summable.
+        Without it, convergence is not guaranteed.
+    rho, adaptive, equilibrate
+        As for `ADMM`.
+
+    References
+    ----------
+    Poon and Liang, "Trajectory of alternating direction method of multipliers and adaptive
+    acceleration", 2019.
+    """
+
+    q: int = 6
+    s: float = math.inf
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("q", self.q, 1)
+        if self.s != math.inf:
+            checks.integer("s", self.s)
+        checks.choice("safeguard", self.safeguard, (True, False))
+
+    def start(self, problem: Any, context: Context) -> Run:
+        self.accept(problem)
+        if len(problem.blocks) != 2:
+            raise ValueError(
+                f"A3DMM needs two blocks, not {len(problem.blocks)}; use PDMM or JacobianADMM"
+            )
+        return _Run(self, State(problem, context, equilibrate=self.equilibrate), context)
+
+
+class _Run(LagrangianRun):
+    reweighs = True
+
+    def __init__(self, method: A3DMM, state: State, context: Context) -> None:
+        super().__init__(method, state, context)
+        flat, r, q = state.iterate.ravel(), state.frame.r.ravel(), method.q
+        tiles, (row_weights, column_weights) = -(-flat.size // TILE), self._weights()
+        self._trail = frame = trail.Trail(
+            iterate=flat,
+            r=r,
+            saved=np.empty_like(flat),
+            moves=np.empty((q + 2, flat.size)),
+            gaps=np.empty((q + 2, r.size)),
+            row_weights=row_weights,
+            column_weights=column_weights,
+            partial=np.zeros((tiles, q + 3)),
+            gram=np.zeros((q + 2, q + 2)),
+            system=np.empty((q, q + 1)),
+            jump=np.empty(q),
+            horizon=method.s,
+            safeguard=method.safeguard,
+            slot=0,
+            jumping=False,
+            rejected=False,
+            jumps=0,
+            first=0.0,
+            last=0.0,
+            reach=math.inf,
+            angle=0.0,
+        )
+        self.plan = Plan(
+            (TASK.bind(trail.open_epoch, frame), tiles),
+            state.rounds([0], dual=False),
+            (TASK.bind(trail.note_gap, frame), tiles),
+            state.rounds([1]),
+            (TASK.bind(trail.note_move, frame), tiles),
+            (TASK.bind(trail.compare_steps, frame), tiles),
+            (TASK.bind(trail.decide, frame), 1),
+            (TASK.bind(trail.retreat, frame), tiles),
+        )
+
+    def set_rho(self, rho: float) -> None:
+        super().set_rho(rho)
+        frame = self._trail
+        frame.slot, frame.jumping = 0, False
+        frame.row_weights, frame.column_weights = self._weights()
+
+    def report(self, residuals: Residuals, verdict: Status | None = None) -> Measurement:
+        measurement = super().report(residuals, verdict)
+        extras = {**measurement.extras, "angle": self._trail.angle}
+        return dataclasses.replace(measurement, extras=extras)
+
+    def _weights(self) -> tuple[Array, Array]:
+        """Weigh the rows, and also x wherever an update is linearised, since z misses that."""
+        state, frame, width = self.state, self.state.frame, self.state.iterate.shape[1]
+        linearised = ~state.exact[state.problem.stack.block_of]
+        columns = frame.gram * linearised + frame.lipschitz / frame.rho
+        return np.repeat(state.weights, width), np.repeat(columns, width if columns.any() else 0)

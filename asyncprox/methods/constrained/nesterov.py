@@ -1,0 +1,67 @@
+"""What the fast forms of `ProximalALM` and `PLADMMPS` share: an average of z, and restarts."""
+
+import math
+from dataclasses import dataclass
+
+from asyncprox import checks
+from asyncprox.engine.protocol import Context
+from asyncprox.kernels.averaging import Averaging, blend, shrink_theta
+from asyncprox.kernels.inertia import TILE
+from asyncprox.kernels.workers import TASK
+from asyncprox.methods.constrained.optimality import Optimality, Residuals
+from asyncprox.methods.constrained.plan import Plan, Step
+from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
+from asyncprox.methods.constrained.state import State
+
+_GAIN = 0.1  # restart once the residual has fallen by this factor,
+_AGE = 1 / 3  # or once the average spans this share of all epochs
+
+
+@dataclass(frozen=True)
+class NesterovMethod(LagrangianMethod):
+    """A method with a plain and a fast form."""
+
+    fast: bool = False
+    restart: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("fast", self.fast, (True, False))
+        checks.choice("restart", self.restart, (True, False))
+
+    def repeat(self, update: Plan | Step, state: State, context: Context) -> LagrangianRun:
+        """Return the run whose epoch is ``update``, which takes its gradients at the anchor."""
+        if self.fast:
+            return _FastRun(self, update, state, context)
+        run = LagrangianRun(self, state, context)
+        run.plan = Plan(update)
+        return run
+
+
+class _FastRun(LagrangianRun):
+    def __init__(
+        self, method: NesterovMethod, update: Plan | Step, state: State, context: Context
+    ) -> None:
+        average, state.frame.anchor = state.frame.x.copy(), state.frame.x.copy()
+        super().__init__(method, state, context, reported=average)
+        frame = Averaging(state=state.frame, average=average.ravel())
+        tiles = -(-average.size // TILE)
+        self.plan = Plan(
+            update, (TASK.bind(blend, frame), tiles), (TASK.bind(shrink_theta, frame), 1)
+        )
+        self._latest = Optimality(state) if method.restart else None
+        self._restarted, self._residual = 0, math.inf
+
+    def adapt(self, residuals: Residuals) -> None:
+        """Restart when due, from the better of the average and z. ρ changes only then."""
+        young = self.epochs - self._restarted < _AGE * self.epochs
+        if self._latest is None or (young and residuals.worst > _GAIN * self._residual):
+            return
+        frame, latest, average = self.state.frame, self._latest.measure(), self.optimality
+        if latest.worst < residuals.worst:
+            average.x[:], residuals = frame.x, latest
+        else:
+            frame.x[:], frame.r[:] = average.x, average.r
+        frame.anchor[:], frame.curvature = frame.x, 1.0
+        self._restarted, self._residual = self.epochs, residuals.worst
+        super().adapt(latest)
