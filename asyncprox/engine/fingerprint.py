@@ -1,5 +1,6 @@
 """Short digests that tell one problem, method or start from another, in any process."""
 
+import dataclasses
 import hashlib
 import numbers
 import types
@@ -14,7 +15,7 @@ from asyncprox.kernels.checksum import checksum
 from asyncprox.kernels.frames import Array
 
 Fingerprint = Mapping[str, str]
-_LARGE = 1 << 18  # bytes from which the compiled checksum pays
+_LARGE = 1 << 14  # bytes from which the compiled checksum pays
 
 
 def fingerprint(thing: Any) -> dict[str, str]:
@@ -84,6 +85,15 @@ def _parts(thing: Any, parents: tuple[int, ...] = ()) -> Iterator[str | Array]:
 
 
 def _children(thing: Any) -> tuple[str, list[Any]]:
+    if dataclasses.is_dataclass(thing):
+        # Without the defaults, a file still fits after a later version has added an option.
+        chosen = {
+            field.name: value
+            for field in dataclasses.fields(thing)
+            if (value := getattr(thing, field.name)) is not field.default
+            and (_plain(value) or "") != _plain(field.default)
+        }
+        return f"{type(thing).__name__}{list(chosen)}", list(chosen.values())
     if isinstance(thing, list | tuple | range | np.ndarray):
         return "sequence", list(thing)
     if scipy.sparse.issparse(thing):
@@ -120,6 +130,8 @@ def _definition(function: types.FunctionType) -> list[Any]:
 
 def _attributes(thing: Any) -> dict[str, Any]:
     """Return what defines an object, leaving out its caches and other private state."""
+    if dataclasses.is_dataclass(thing):
+        return {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     attributes = {}
     for stored, value in getattr(thing, "__dict__", {}).items():
         name = stored.lstrip("_")

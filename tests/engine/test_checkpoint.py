@@ -115,7 +115,7 @@ def test_a_solve_killed_at_twenty_random_moments_reaches_the_same_objective(kind
 
 def test_a_diverged_run_keeps_its_last_finite_state(path):
     with pytest.warns(ap.ConvergenceWarning, match="diverged"):
-        ap.solve(lasso(), ap.SAPALM.published(step=50), checkpoint=path, check_every=1)
+        ap.solve(lasso(), ap.SAPALM.published(step=3), checkpoint=path, check_every=1)
     assert np.isfinite(np.concatenate(ap.load(path).x)).all()
 
 

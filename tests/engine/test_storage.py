@@ -1,4 +1,5 @@
 import dataclasses
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -32,6 +33,25 @@ def test_a_result_and_its_trace_come_back_whole(kind, tmp_path):
     np.testing.assert_equal(vars(loaded.trace), vars(result.trace))
     replay = ap.Replay(ap.load(tmp_path / "trace"))
     assert_same_run(ap.solve(problem, method, schedule=replay), result)
+
+
+def test_files_of_format_version_1_still_load(tmp_path):
+    b = np.array([3.0, -0.5, -2, 8])
+    problem = ap.Composite(ap.smooth.LeastSquares(np.eye(4), b), ap.prox.L1(1.0), blocks=2)
+    solution = [[2, 0], [-1, 7]]
+
+    result = ap.load(VERSION_1 / "result.npz")
+    np.testing.assert_allclose(result.x, solution, atol=1e-4)
+    assert (result.status, result.history.epoch[-1]) == ("converged", result.epochs)
+
+    trace = ap.Replay(ap.load(VERSION_1 / "trace.npz")).trace
+    assert (len(trace), trace.workers) == (result.delays.count, 2)
+    np.testing.assert_equal(vars(trace), vars(result.trace))
+
+    checkpoint = shutil.copy(VERSION_1 / "checkpoint.npz", tmp_path)
+    resumed = ap.solve(problem, checkpoint=checkpoint)
+    np.testing.assert_allclose(resumed.x, solution, atol=1e-4)
+    assert resumed.history.epoch[:3].tolist() == [1, 2, 3]
 
 
 def test_many_blocks_float32_and_nan_survive(result, tmp_path):
