@@ -1,5 +1,6 @@
 """The nuclear norm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,9 @@ from asyncprox.kernels.interfaces import PROX
 from asyncprox.kernels.nuclear import Spectral, shrink_spectrum
 from asyncprox.prox.base import Prox, Separability, Shape
 from asyncprox.prox.parameters import settle
+from asyncprox.prox.shrinkage import Mapper, Shrinkage
+
+_LARGE = 1 << 15  # entries from which a full SVD costs more than a step in Python
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,31 @@ class Nuclear(Prox):
     def bind(self, shape: Shape) -> Closure:
         return PROX.bind(shrink_spectrum, Spectral(weight=self.weight))
 
+    def pooled(self, shape: Shape, pool: Mapper) -> Callable[..., float] | None:
+        """Return a warm-started prox that runs on the whole pool, if the matrix is large.
+
+        ``prox(x, step, exact=False)`` acts in place, and returns the term's value at the result.
+        """
+        if len(shape) < 2 or shape[0] * shape[1] < _LARGE or self.weight == 0:
+            return None
+        shrinkage, weight = Shrinkage((max(shape), min(shape)), pool), self.weight
+        return lambda x, step, exact=False: weight * shrinkage.apply(x, weight * step, exact=exact)
+
     def _value(self, x: Array) -> float:
         if not np.isfinite(x).all():
             return np.nan
-        return self.weight * float(scipy.linalg.svdvals(x.reshape(len(x), -1)).sum())
+        return self.weight * float(scipy.linalg.svdvals(_reduced(x.reshape(len(x), -1))).sum())
+
+
+def _reduced(x: Array) -> Array:
+    """Return a smaller matrix with the same singular values, if x is large and of low rank."""
+    tall, width = x if len(x) >= x.shape[1] else x.T, 32
+    while 4 * width < tall.shape[1]:
+        rows = np.random.default_rng(0).standard_normal((width, len(tall))) @ tall
+        basis, triangle = np.linalg.qr(rows.T)
+        if abs(triangle[-1, -1]) <= 1e-13 * abs(triangle[0, 0]):
+            scores = tall @ basis
+            if np.linalg.norm(scores @ basis.T - tall) <= 1e-13 * np.linalg.norm(scores):
+                return scores
+        width *= 2
+    return x

@@ -12,8 +12,9 @@ _TILE = 1 << 16
 
 
 class PooledProx:
-    """One block's ``prox(x, step)``, which acts in place and may return its new value.
+    """One block's ``prox(x, step, exact=False)``, which acts in place and returns its new value.
 
+    Only an exact call is sure to be accurate, so a run is certified by one.
     It keeps its last argument, from which a check gets a subgradient without another call.
     """
 
@@ -36,7 +37,7 @@ class PooledProx:
     def inspect(self, state: Lagrangian, *, estimate: bool) -> None:
         """Solve the block in a check. An estimate assumes that x is the last update's result."""
         if not (estimate and self._metric):
-            self._prox(self._trial, 1.0 / metric(state, self._first))
+            self._prox(self._trial, 1.0 / metric(state, self._first), exact=True)
             return
         ratio = self._metric / metric(state, self._first)
 

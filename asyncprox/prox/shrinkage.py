@@ -1,0 +1,180 @@
+"""The prox of the nuclear norm on a large matrix that changes little from call to call."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+
+from asyncprox.kernels.frames import Array
+from asyncprox.kernels.shrinkage import add_sketch, shrink_tile
+
+#: The arguments of `add_sketch` after its tile: the basis, and the two sums to add to.
+Sketch = tuple[Array, Array, Array]
+#: ``sketcher(top, bottom, sketch)`` adds those rows of the matrix to a sketch.
+Sketcher = Callable[[int, int, Sketch], Any]
+
+_SPARE = 8  # directions followed below the threshold, to see new values rise above it
+_GRAM_RANGE = 1e-5  # squaring blurs the singular values below this share of the largest
+_SETTLED = 0.02  # the share of the result that a last step of subspace iteration may add
+_MOST_STEPS = 4
+_PART_ENTRIES, _MOST_PARTS = 1 << 16, 64
+
+
+class Mapper(Protocol):
+    """A pool of threads."""
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]: ...
+
+
+class Shrinkage:
+    """Follows the singular values of a tall matrix that exceed a threshold.
+
+    While they are few, a step of subspace iteration from the last vectors finds them. Otherwise
+    they come from the Gram matrix. The rows are cut into parts by the problem's size alone, so
+    the number of workers changes no bit.
+
+    Attributes
+    ----------
+    values : (rank,)
+        The singular values less the threshold, or one NaN if the matrix is not finite.
+    directions : (rank, columns)
+        Their right singular vectors.
+    factors
+        The two matrices with which `shrink_tile` applies the prox.
+    """
+
+    def __init__(self, shape: tuple[int, int], pool: Mapper) -> None:
+        self._shape, self._pool, self._random = shape, pool, np.random.default_rng(0)
+        self._identity = np.empty((0, shape[1]))
+        self._keep(np.zeros(0), self._identity, math.inf)
+        self._basis = self._widened(self._identity, 2 * _SPARE)
+
+    def parts(self, width: int = 1) -> list[tuple[int, int]]:
+        """Cut the rows so that all parts' sketches together are no larger than the matrix."""
+        rows, columns = self._shape
+        count = min(rows * columns // _PART_ENTRIES, max(rows // width, 2), _MOST_PARTS)
+        count = 1 << max(count.bit_length() - 1, 0)  # shares out evenly
+        return list(itertools.pairwise(rows * part // count for part in range(count + 1)))
+
+    def sketch(self, sketcher: Sketcher) -> tuple[Sketch, list[Any]]:
+        """Return the sketch of the whole matrix, and what the sketcher said of each part."""
+        basis = self._basis
+        width = len(basis) or self._shape[1]
+
+        def of_part(part: tuple[int, int]) -> tuple[Array, Array, Any]:
+            overlap, pulled = np.zeros((width, width)), np.zeros(basis.shape)
+            return overlap, pulled, sketcher(*part, (basis, overlap, pulled))
+
+        overlaps, pulls, replies = zip(*self._pool.map(of_part, self.parts(width)), strict=True)
+        return (basis, sum(overlaps[1:], overlaps[0]), sum(pulls[1:], pulls[0])), list(replies)
+
+    def fit(
+        self,
+        sketcher: Sketcher,
+        threshold: float,
+        *,
+        exact: bool = False,
+        sketch: Sketch | None = None,
+    ) -> None:
+        """Find the values above the threshold, starting from a sketch if one is at hand.
+
+        An ``exact`` fit looks at every direction, so that it cannot miss a value.
+        """
+        if exact and 0 < len(self._basis) < self._shape[1]:
+            self._basis, sketch = self._identity, None
+        for step in itertools.count(1):
+            basis, overlap, pulled = sketch or self.sketch(sketcher)[0]
+            sketch = None
+            if not np.isfinite(overlap).all():
+                self._keep(np.full(1, np.nan), np.eye(1, self._shape[1]), threshold)
+                return
+            if len(basis):
+                done = self._iterate(overlap, pulled, threshold, patient=step < _MOST_STEPS)
+            else:
+                done = self._diagonalise(overlap, threshold)
+            if done:
+                return
+
+    def apply(self, x: Array, step: float, *, exact: bool = False) -> float:
+        """Threshold x or its transpose in place, and return the result's nuclear norm."""
+        tall = x if x.shape == self._shape else x.T
+
+        def sketcher(top: int, bottom: int, sketch: Sketch) -> None:
+            add_sketch(np.ascontiguousarray(tall[top:bottom]), *sketch)
+
+        def shrink(part: tuple[int, int]) -> None:
+            tile = np.ascontiguousarray(tall[slice(*part)])
+            result = np.empty_like(tile)
+            shrink_tile(tile, *self.factors, result)
+            tall[slice(*part)] = result
+
+        self.fit(sketcher, step, exact=exact)
+        self._pool.map(shrink, self.parts(64))
+        return float(self.values.sum())
+
+    def _diagonalise(self, gram: Array, threshold: float) -> bool:
+        """Take the spectrum from the Gram matrix. Return False if a sharper step must follow."""
+        size, wanted = len(gram), 2 * len(self.values) + 2 * _SPARE
+        lowest = size - wanted if 8 * wanted < size else 0
+        squares, vectors = _eigenpairs(gram, lowest)
+        blurred = threshold < _GRAM_RANGE * math.sqrt(max(squares[0], 0))
+        if lowest and (blurred or squares[-_SPARE] > threshold**2):
+            squares, vectors = _eigenpairs(gram, 0)
+        if blurred:
+            self._basis = vectors
+            return False
+        self._keep(np.sqrt(np.maximum(squares, 0)), vectors, threshold)
+        self._basis = self._widened(vectors, _width_for(len(self.values)))
+        return True
+
+    def _iterate(self, overlap: Array, pulled: Array, threshold: float, *, patient: bool) -> bool:
+        """Take the spectrum of the matrix projected on the images. Return whether that will do."""
+        norms = np.sqrt(np.diagonal(overlap))
+        scales = np.divide(1, norms, np.zeros_like(norms), where=norms > 0)
+        squares, rotation = _eigenpairs(scales[:, None] * overlap * scales, 0)
+        kept = squares > 1e-12
+        whiten = (kept / np.sqrt(np.where(kept, squares, 1)))[:, None] * rotation * scales
+        vectors, values, _ = np.linalg.svd((whiten @ pulled).T, full_matrices=False)
+        self._keep(values, vectors.T, threshold)
+        width, rank = len(values), len(self.values)
+        if width == self._shape[1] and threshold < _GRAM_RANGE * values[0]:
+            self._basis = np.ascontiguousarray(vectors.T)
+            return squares[-1] > 1e-4 or not patient
+        crowded = rank + _SPARE // 2 > width
+        self._basis = self._widened(vectors.T, 2 * width if crowded else _width_for(rank))
+        before = np.sqrt(np.maximum(np.linalg.eigvalsh(overlap), 0)) - threshold
+        settled = before[before > 0].sum() >= (1 - _SETTLED) * self.values.sum()
+        return not crowded and (settled or not patient)
+
+    def _keep(self, values: Array, vectors: Array, threshold: float) -> None:
+        above = ~(values <= threshold)
+        self.values, self.directions = values[above] - threshold, vectors[: len(values)][above]
+        first = np.ascontiguousarray(self.directions.T * (self.values / values[above]))
+        merged = 2 * len(self.values) > self._shape[1]
+        self.factors = first, first @ self.directions if merged else self.directions
+
+    def _widened(self, vectors: Array, width: int) -> Array:
+        """Return a basis of this width that starts with the vectors, unless Gram's is cheaper."""
+        rows, columns = self._shape
+        if 6 * width > columns * (1 + 2 * columns / rows):
+            return self._identity
+        if width <= len(vectors):
+            return np.ascontiguousarray(vectors[:width])
+        fresh = self._random.standard_normal((width - len(vectors), columns))
+        return np.ascontiguousarray(np.linalg.qr(np.vstack([vectors, fresh]).T)[0].T)
+
+
+def _width_for(rank: int) -> int:
+    return _SPARE * math.ceil(1.1 * rank / _SPARE + 0.75)
+
+
+def _eigenpairs(lower: Array, lowest: int) -> tuple[Array, Array]:
+    """Return the eigenvalues, falling to number ``lowest``, and their vectors as rows."""
+    if lowest:
+        values, vectors = scipy.linalg.eigh(lower, subset_by_index=(lowest, len(lower) - 1))
+    else:
+        values, vectors = np.linalg.eigh(lower)
+    return values[::-1], np.ascontiguousarray(vectors.T[::-1])
