@@ -8,7 +8,7 @@ import math
 
 from asyncprox.kernels.fortran import gemm
 from asyncprox.kernels.frames import Array, Frame
-from asyncprox.kernels.jit import fast_kernel, kernel
+from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linear import add_multiple, dot
 
 _POWER_STEPS = 60
@@ -24,7 +24,7 @@ class Pieces(Frame):
     dense_at: Array  # (pieces,) the piece's first row in dense, or −1 if it is sparse
     data: Array  # the sparse columns, as CSC
     places: Array  # with local row numbers
-    indptr: Array
+    indptr: Array  # unsigned like them, which spares each use a test for a negative index
     touched: Array  # the rows of each piece in turn, ascending
     touched_at: Array  # (pieces + 1,)
 
@@ -35,7 +35,7 @@ def rows_of(matrix: Pieces, piece: int) -> Array:
     return matrix.touched[matrix.touched_at[piece] : matrix.touched_at[piece + 1]]
 
 
-@fast_kernel
+@kernel
 def adjoint(matrix: Pieces, piece: int, local: Array, out: Array) -> None:
     """Set ``out`` to the piece's transpose times ``local``."""
     at, (width, columns) = matrix.dense_at[piece], out.shape

@@ -99,7 +99,7 @@ class Stack:
             dense_at=self._dense_at,
             data=self.sparse.data,
             places=self._places,
-            indptr=self.sparse.indptr.astype(np.int64),
+            indptr=self.sparse.indptr.astype(np.uint64),
             touched=self.touched,
             touched_at=self.touched_at,
         )

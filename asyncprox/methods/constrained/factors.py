@@ -17,9 +17,6 @@ from asyncprox.smooth import LeastSquares, matrices
 
 DENSE_LIMIT = 6000  # the largest side of a dense factor
 _ALWAYS_DENSE = 64
-# A singular system is made definite by this much of its diagonal. That is a proximal term, so it
-# moves no solution.
-_SHIFT = 1e-9
 _NOT_CONVEX = "a Quadratic term's P is not positive semidefinite, so the problem is not convex"
 
 
@@ -27,6 +24,9 @@ class System(ABC):
     """The matrix H = P + ρ BᵀWB + diag(d), for fixed P, B and diagonal W."""
 
     closure: Closure
+    # A singular system is made definite by this much of its diagonal. That is a proximal term, so
+    # it moves no solution.
+    shift = 1e-9
 
     @abstractmethod
     def factorise(self, rho: float, diagonal: Array) -> None:
@@ -71,8 +71,8 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
-def _shift(diagonal: Array) -> Array:
-    return _SHIFT * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+def _positive(diagonal: Array) -> Array:
+    return np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
 
 
 class _DenseSystem(WeightedSystem):
@@ -90,7 +90,7 @@ class _DenseSystem(WeightedSystem):
         whole = np.multiply(self._gram, rho, out=self._frame.lower)
         if self._hessian is not None:
             whole += self._hessian
-        whole.flat[:: len(whole) + 1] += diagonal + _shift(whole.diagonal() + diagonal)
+        whole.flat[:: len(whole) + 1] += diagonal + self.shift * _positive(whole.diagonal() + diagonal)
         if scipy.linalg.lapack.dpotrf(whole.T, clean=False, overwrite_a=True)[1]:
             raise ValueError(_NOT_CONVEX)
 
@@ -132,7 +132,7 @@ class _SparseSystem(WeightedSystem):
     def factorise(self, rho: float, diagonal: Array) -> None:
         border, size = self._border, len(diagonal)
         whole = self._hessian + rho * self._gram
-        shift = _shift(whole.diagonal() + diagonal + rho * border.power(2).sum(axis=0))
+        shift = self.shift * _positive(whole.diagonal() + diagonal + rho * border.power(2).sum(axis=0))
         whole = whole + scipy.sparse.diags_array(diagonal + shift)
         if border.shape[0]:
             corner = scipy.sparse.eye_array(border.shape[0]) / -rho
@@ -159,6 +159,7 @@ class WideSystem(System):
 
     def __init__(self, term: LeastSquares, core: System, diagonal: Array, x: Array) -> None:
         self._core, self._diagonal, self._weight = core, diagonal, term.weight
+        core.shift = 1e-14  # here it would change the term itself, and the core is definite anyway
         target = np.ascontiguousarray(term.b, np.float64).reshape(len(term.b), -1)
         self._frame = factored.WideLeastSquares(
             x=x,

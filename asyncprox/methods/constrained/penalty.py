@@ -12,19 +12,21 @@ from asyncprox.prox import Box
 
 _IMBALANCE = 5.0
 _LARGEST_CHANGE = 100.0
+_RANGE = 1e8  # how far ρ may stray from what the data suggest
+_ROUNDING = 1e-13  # residuals below this are noise
 _EMPHASIS, _MOST_EMPHASIS = 4.0, 1000.0
 
 
 class Penalty:
     """Balances the primal and dual residuals."""
 
-    def __init__(self, state: State) -> None:
-        self._state, self._changed = state, 0
+    def __init__(self, state: State, natural: float) -> None:
+        self._state, self._natural, self._changed = state, natural, 0
         self._seen: list[float] = []
 
     def propose(self, epochs: int, residuals: Residuals) -> float | None:
         """Return a new ρ, or None to keep it."""
-        if math.isnan(residuals.imbalance):
+        if math.isnan(residuals.imbalance) or max(residuals.primal, residuals.dual) < _ROUNDING:
             return None
         imbalance = min(max(residuals.imbalance, _LARGEST_CHANGE**-2), _LARGEST_CHANGE**2)
         # Along a spiral the two residuals take turns, so one check says little.
@@ -33,7 +35,8 @@ class Penalty:
         if epochs < 1.5 * self._changed or abs(mean) < math.log(_IMBALANCE):
             return None
         self._changed, self._seen = epochs, []
-        return self._state.rho * math.exp(mean / 2)
+        rho = self._state.rho * math.exp(mean / 2)
+        return min(max(rho, self._natural / _RANGE), self._natural * _RANGE)
 
 
 class Emphasis:

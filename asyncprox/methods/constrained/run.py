@@ -72,7 +72,7 @@ class LagrangianRun(Run):
         self.optimality.refresh()
         if reported is not None:
             state.frame.r[:] = self.optimality.r
-        self._penalty = Penalty(state) if method.adaptive else None
+        self._penalty = Penalty(state, self.optimality.natural_rho) if method.adaptive else None
         emphatic = self.reweighs and method.adaptive and method.equilibrate
         self._emphasis = Emphasis.of(state) if emphatic else None
         earlier = context.tuning.get("rho") if method.adaptive or method.rho is None else None
