@@ -63,10 +63,9 @@ def large_jobs():
     problem = ap.Factorization(A, 16, ap.prox.L1(10.0), ap.prox.L1(10.0))
     yield Job("ℓ1 factorisation, 2000×1500", problem, ap.SAPALM(), 1e-3, 20, (ap.PALM(),))
     problem = basis_pursuit(rng.normal(size=(640, 2048)), 64)
-    rivals = tuple(ap.PDMM(k=k) for k in (2, 8, None))
+    rivals = (ap.ADMM(), *(ap.PDMM(k=k) for k in (1, 2, 8, None)))
     yield Job("AsyncPDMM, dense, 64 blocks", problem, ap.AsyncPDMM(), 1e-4, 100, rivals)
     problem = elastic_net_pursuit(4000, 1000, 20, 1000)
-    rivals = tuple(ap.PDMM(k=k) for k in (8, 64, None))
     yield Job("AsyncPDMM, sparse, 1000 blocks", problem, ap.AsyncPDMM(), 1e-4, 30, rivals)
 
 
@@ -151,12 +150,12 @@ def straggler(jobs, options):
     rows = []
     for job in jobs:
         both = {"workers": 2, "slowdown": STRAGGLER}
-        crews = {"both workers": both, "the fast worker alone": {"workers": 1}}
+        crews = {"the fast worker alone": {"workers": 1}, "both workers": both}
         free = job.solve(seed=0, **both)
         trials = []
         for method in job.rivals:
             for crew in crews:
-                limit = min([1.5, *(trial[0] for trial in trials)])
+                limit = min((trial[0] for trial in trials), default=None)
                 result = job.solve(method, seed=0, time_limit=limit, **crews[crew])
                 if result.status == "converged":
                     trials.append((result.history.time[-1], method, crew, result.objective))
@@ -242,6 +241,7 @@ def main():
     options = arguments.parse_args()
     plt.switch_backend("agg")
     warnings.simplefilter("ignore", ap.ConvergenceWarning)
+    warnings.filterwarnings("ignore", "ADMM may diverge")
     print_hardware()
     jobs = [job for job in large_jobs() if options.job in job.name]
     for job in jobs:  # compiles

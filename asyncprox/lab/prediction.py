@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,11 +93,10 @@ def predict_speedup(
     if not seeds:
         raise ValueError("seeds is empty")
     # One epoch first, so that no timing includes compiling.
-    _rehearse(
-        checked_request(problem, method, **options | {"max_epochs": 1}), Workers(1), _Memory()
-    )
+    pilot = checked_request(problem, method, seed=0, **options)
+    _rehearse(replace(pilot, epoch_limit=1), Workers(1), _Memory())
     memory = _memory(problem, bandwidth, traffic)
-    contention = measure_contention(checked_request(problem, method, seed=0, **options))
+    contention = measure_contention(pilot)
 
     def median(model: Workers) -> Record:
         requests = (checked_request(problem, method, seed=seed, **options) for seed in seeds)
@@ -110,13 +109,13 @@ def predict_speedup(
     return [records[model] | {"speedup": alone / records[model]["seconds"]} for model in models]
 
 
-def _rehearse(request: Request, model: Workers, memory: _Memory, contention: float = 0.0) -> Record:
-    started = time.perf_counter()
+def _rehearse(request: Request, model: Workers, memory: _Memory, contention: float = 1.0) -> Record:
+    started = time.thread_time()
     with TimedPool(model, request.deadline) as pool, np.errstate(all="ignore"):
         threads = TimedThreads(pool, contention)
         result = Driver(request, pool, threads, Monitor(request.max_epochs)).drive()
     seconds = {
-        "serial": time.perf_counter() - started - pool.inside,
+        "serial": time.thread_time() - started - pool.inside,
         "compute": pool.parallel,
         "bandwidth": memory.seconds(result.epochs, pool.work),
     }

@@ -1,7 +1,6 @@
 """Measurements of what real threads cost one another on this machine."""
 
 import dataclasses
-import statistics
 import time
 
 import numpy as np
@@ -34,26 +33,28 @@ def measure_bandwidth(size: int, cores: int) -> float:
 
 
 def measure_contention(request: Request) -> float:
-    """Return the seconds that an update loses when another thread works beside it.
+    """Return how many times longer an update takes when another thread works beside it.
 
-    Most of that goes on cache lines which the other has written.
+    Most of the loss goes on cache lines which the other has written.
     """
     if not request.method.asynchronous or usable_cores() == 1:
-        return 0.0
+        return 1.0
     request = dataclasses.replace(request, epoch_limit=_PILOT_EPOCHS, check_every=4)
     with Pool(2) as pool, np.errstate(all="ignore"):
         pilot = _Pilot(pool)
         monitor = Monitor(_PILOT_EPOCHS, lambda _: pilot.seconds > _PILOT_SECONDS)
         Driver(request, pool, pilot, monitor).drive()
-    return max(statistics.median(pilot.losses or [0.0]), 0.0)
+    # The quickest half-batches are those that no other program disturbed.
+    return max(min(pilot.together) / min(pilot.alone), 1.0) if pilot.alone else 1.0
 
 
 class _Pilot(Threads):
-    """Runs half of each batch on one thread and half on two, and compares an update's time."""
+    """Runs half of each batch on one thread and half on two, and notes an update's seconds."""
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool, locked=False)
-        self.losses: list[float] = []
+        self.alone: list[float] = []
+        self.together: list[float] = []
         self.seconds = 0.0
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
@@ -61,12 +62,12 @@ class _Pilot(Threads):
             return super().run(updates, epochs, locked=locked)
         # Locks on blocks that are all in room 0 leave one thread at work.
         one_room = dataclasses.replace(updates, room=np.zeros_like(updates.room))
-        delays, busy = Delays(), {}
-        for alone in (True, False) if len(self.losses) % 2 else (False, True):
+        delays = Delays()
+        for alone in (True, False) if len(self.alone) % 2 else (False, True):
             meter = Meter(stages=updates.stages, busy=np.zeros(self.slots * STRIDE, np.int64))
             metered = one_room.wrapped(meter, metered_read, metered_write)
             delays += super().run(metered, epochs // 2, locked=alone)
-            busy[alone] = 1e-9 * meter.busy.sum()
-        self.losses.append((busy[False] - busy[True]) / (delays.count / 2))
-        self.seconds += sum(busy.values())
+            busy = 1e-9 * max(int(meter.busy.sum()), 1)
+            (self.alone if alone else self.together).append(busy / (epochs // 2 * updates.blocks))
+            self.seconds += busy
         return delays

@@ -25,7 +25,7 @@ class TimedPool(Pool):
     Attributes
     ----------
     inside
-        The real seconds spent in calls whose work the workers would share.
+        The CPU seconds spent in calls whose work the workers would share.
     work, parallel
         The seconds that their tasks took, and that the model's workers would need for them.
     held
@@ -39,29 +39,31 @@ class TimedPool(Pool):
         self.held: list[Array] | None = None
 
     def run(self, program: Program, repeats: int = 1, *, interruptible: bool = False) -> int:
-        started, period = time.perf_counter(), program.task.size
+        started, period = time.thread_time(), program.task.size
         seconds = np.zeros(repeats * period)
         watch = Stopwatch(
             tasks=program.tasks, task=program.task, index=program.index, seconds=seconds
         )
         timed = Program.gated(TASK.bind(timed_task, watch), np.arange(seconds.size))
+        away = _time_away()
         done = super().run(timed, interruptible=interruptible)
+        _trim(seconds, _time_away() - away)
         if self.held is not None:
             self.held.append(seconds)
         else:
             gate = (program.gate + period * np.arange(repeats)[:, None]).ravel()
             self.account(seconds, gate, np.arange(seconds.size))
-            self.inside += time.perf_counter() - started
+            self.inside += time.thread_time() - started
         return done
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-        values, marks = [], [time.perf_counter()]
+        values, marks = [], [time.thread_time()]
         for item in items:
             values.append(function(item))
-            marks.append(time.perf_counter())
+            marks.append(time.thread_time())
         jobs = np.arange(len(values))
         self.account(np.diff(marks), np.zeros_like(jobs), jobs)
-        self.inside += time.perf_counter() - marks[0]
+        self.inside += time.thread_time() - marks[0]
         return values
 
     def account(self, cost: Array, gate: Array, block: Array) -> None:
@@ -74,7 +76,7 @@ class TimedPool(Pool):
 class TimedThreads(VirtualThreads):
     """Virtual workers whose blocks cost what they were last measured to.
 
-    A stale update takes ``contention`` seconds more.
+    A stale update takes ``contention`` times as long.
     """
 
     def __init__(self, pool: TimedPool, contention: float) -> None:
@@ -83,9 +85,9 @@ class TimedThreads(VirtualThreads):
         self._measured = np.empty(0)
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
-        started = time.perf_counter()
+        started = time.thread_time()
         delays = super().run(updates, epochs, locked=locked)
-        self._timed.inside += time.perf_counter() - started
+        self._timed.inside += time.thread_time() - started
         return delays
 
     def _costs(self, blocks: int) -> Array:
@@ -101,6 +103,19 @@ class TimedThreads(VirtualThreads):
             visits = np.bincount(events.block, minlength=updates.blocks)
             mean = np.where(visits > 0, total / np.maximum(visits, 1), by_turn.mean())
             self._measured = np.maximum(mean, 1e-9)
-            cost = self._measured[events.block] + self._contention * (events.delay > 0)
+            cost = self._measured[events.block] * np.where(events.delay > 0, self._contention, 1)
             pool.account(cost, line.gate, events.block)
         return done
+
+
+def _time_away() -> float:
+    """Return a clock that runs only while this thread is off its core."""
+    return time.perf_counter() - time.thread_time()
+
+
+def _trim(seconds: Array, lost: float) -> None:
+    """Take the time lost to other programs off the longest tasks, where it most likely fell."""
+    if seconds.size and lost > _WAKE:
+        longest = np.sort(seconds)[::-1]
+        ceiling = ((np.cumsum(longest) - lost) / np.arange(1, longest.size + 1)).max()
+        np.minimum(seconds, max(ceiling, longest[-1]), out=seconds)
