@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from asyncprox.kernels.composite_updates import BlockState, copy, step_piece
+from asyncprox.kernels.composite_sweeps import BlockState, begin, copy, sweep
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linear import add_multiple
@@ -54,9 +54,12 @@ def gather_tile(tiles: Tiles, tile: int, worker: int) -> None:
 def step_tile(tiles: Tiles, tile: int, worker: int) -> None:
     """Step one tile's pieces."""
     shared = tiles.shared
-    for piece in range(tiles.pieces[tile], tiles.pieces[tile + 1]):
-        step = shared.stepping.by_delay[0] / shared.curvature[piece]
-        step_piece(shared, piece, 0, shared.x, step)
+    visit, fraction = (
+        shared.visit[tiles.pieces[tile] : tiles.pieces[tile + 1]],
+        shared.stepping.by_delay[0],
+    )
+    begin(shared, visit, 0, fraction)
+    sweep(shared, visit, 0, fraction)
 
 
 @kernel

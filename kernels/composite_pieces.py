@@ -46,6 +46,12 @@ class TiledProduct(Frame):
 
 
 @kernel
+def entries(starts: Array, piece: int, width: int) -> range:
+    """Return a piece's places in a flat x. Unsigned ones spare each use a test of its sign."""
+    return range(np.uint64(width * starts[piece]), np.uint64(width * starts[piece + 1]))
+
+
+@kernel
 def multiply_tile(job: TiledProduct, tile: int, worker: int) -> None:
     """Form one range of rows."""
     job.product(job.x, job.out, job.cuts[tile], job.cuts[tile + 1])
@@ -88,10 +94,9 @@ def survey_tile(survey: Survey, tile: int, worker: int) -> None:
         _trial_step(survey, first, last, survey.steps[first])
     largest = steepest = 0.0
     for piece in range(first, last):
-        entries = range(np.uint64(width * starts[piece]), np.uint64(width * starts[piece + 1]))
         size = slope = change = move = 0.0
         held, moves, unit = False, not screened, units[piece]
-        for i in entries:
+        for i in entries(starts, piece, width):
             held |= x[i] != 0.0
             moves |= stepped[i] != 0.0
             size += x[i] ** 2
@@ -103,7 +108,7 @@ def survey_tile(survey: Survey, tile: int, worker: int) -> None:
         )
         if held or moves:
             _trial_step(survey, piece, piece + 1, survey.steps[piece])
-            for i in entries:
+            for i in entries(starts, piece, width):
                 move += (stepped[i] - x[i]) ** 2
             move = math.sqrt(move) / (survey.steps[piece] * unit)
         violation[piece], nonzero[piece] = move if math.isfinite(slope) else math.nan, held

@@ -10,7 +10,7 @@ from asyncprox.kernels.closures import Closure, Interface
 from asyncprox.kernels.fortran import routine
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
-from asyncprox.kernels.linear import DenseLines, SparseLines, add_multiple, dot, sparse_dot
+from asyncprox.kernels.linear import DenseLines, SparseLines, add_multiple, dot
 
 _INDEX, _VECTOR, _MATRIX = types.int64, types.float64[::1], types.float64[:, ::1]
 
@@ -88,21 +88,24 @@ def dense_weigh(matrix: DenseLines, j: int, weights: Array) -> float:
 
 
 @kernel
-def _line(matrix: SparseLines, j: int) -> tuple[Array, Array]:
-    start, stop = matrix.indptr[j], matrix.indptr[j + 1]
-    return matrix.data[start:stop], matrix.indices[start:stop]
+def _stored(matrix: SparseLines, j: int) -> range:
+    return range(np.uint64(matrix.indptr[j]), np.uint64(matrix.indptr[j + 1]))
 
 
 @kernel
 def sparse_gather(matrix: SparseLines, first: int, last: int, slopes: Array, out: Array) -> None:
     """Gather by inner products with sparse lines."""
-    for j in range(first, last):
-        data, indices = _line(matrix, j)
-        for c in range(out.shape[1]):
-            out[j, c] = sparse_dot(data, indices, slopes[c])
+    data, indices = matrix.data, matrix.indices
+    for c in range(out.shape[1]):
+        source = slopes[c]
+        for j in range(first, last):
+            total = 0.0
+            for at in _stored(matrix, j):
+                total += data[at] * source[indices[at]]
+            out[j, c] = total
 
 
-@fast_kernel
+@kernel
 def sparse_scatter(
     matrix: SparseLines,
     first: int,
@@ -113,22 +116,24 @@ def sparse_scatter(
     out: Array,
 ) -> None:
     """Add multiples of sparse lines."""
-    for j in range(first, last):
-        data, indices = _line(matrix, j)
-        for c in range(moves.shape[1]):
-            factor, target = scale * moves[j, c], out[c]
-            if factor == 0.0:
-                continue
-            for at in range(data.size):
-                weight = weights[indices[at]] if weights.size else 1.0
-                target[indices[at]] += factor * weight * data[at]
+    data, indices = matrix.data, matrix.indices
+    for c in range(moves.shape[1]):
+        target = out[c]
+        for j in range(first, last):
+            factor = scale * moves[j, c]
+            if factor != 0.0 and weights.size == 0:
+                for at in _stored(matrix, j):
+                    target[indices[at]] += factor * data[at]
+            elif factor != 0.0:
+                for at in _stored(matrix, j):
+                    target[indices[at]] += factor * data[at] * weights[indices[at]]
 
 
-@fast_kernel
+@kernel
 def sparse_weigh(matrix: SparseLines, j: int, weights: Array) -> float:
     """Return the weighted squared norm of a sparse line."""
-    (data, indices), total = _line(matrix, j), 0.0
-    for at in range(data.size):
+    data, indices, total = matrix.data, matrix.indices, 0.0
+    for at in _stored(matrix, j):
         total += weights[indices[at]] * data[at] * data[at]
     return total
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncprox.engine.protocol import Context
-from asyncprox.kernels.composite_updates import Effort
+from asyncprox.kernels.composite_sweeps import Effort
 from asyncprox.methods.block_descent import Descent
 from asyncprox.methods.composite.subproblem import Subproblem
 from asyncprox.methods.composite.watchdog import Watchdog

@@ -10,6 +10,7 @@ from asyncprox.kernels import composite_updates as updates
 from asyncprox.kernels.atomics import STRIDE
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.composite_slopes import SLOPES
+from asyncprox.kernels.composite_sweeps import BlockState, Effort
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.stepping import Stepping
 from asyncprox.kernels.updates import STAGE, Stages
@@ -44,7 +45,7 @@ class Subproblem:
         model: Model,
         cuts: Array,
         columns: int,
-        settings: tuple[Stepping, updates.Effort],
+        settings: tuple[Stepping, Effort],
         crew: Crew,
     ) -> None:
         self.layout, self.rows, self.model = layout, layout.groups.members, model
@@ -53,7 +54,7 @@ class Subproblem:
         like_x, like_state = (self.rows.size, columns), (columns, length)
         stepping, effort = settings
         newton = model.logistic and effort.sweeps > 0
-        self.shared = updates.BlockState(
+        self.shared = BlockState(
             crew=crew,
             stepping=stepping,
             effort=effort,
