@@ -142,35 +142,35 @@ def predictor(jobs, options):
     print_table(["job", "straggler", "simulated", "real", "error"], rows)
 
 
+def quickest(job, crew):
+    """Return the synchronous method that converges first, and its objective."""
+    best, limit = None, None
+    for method in job.rivals:
+        result = job.solve(method, seed=0, time_limit=limit, **crew)
+        if result.status == "converged" and result.history.time[-1] < (limit or np.inf):
+            best, limit = (method, result.objective), result.history.time[-1]
+    return best
+
+
 def straggler(jobs, options):
     """Seconds to the same tolerance, with one of two workers five times slower.
 
-    The synchronous side takes its best method, and may drop the slow worker.
+    The synchronous side takes its best method, on both workers and without the slow one.
     """
-    rows = []
+    both, alone, rows = {"workers": 2, "slowdown": STRAGGLER}, {"workers": 1}, []
     for job in jobs:
-        both = {"workers": 2, "slowdown": STRAGGLER}
-        crews = {"the fast worker alone": {"workers": 1}, "both workers": both}
-        free = job.solve(seed=0, **both)
-        trials = []
-        for method in job.rivals:
-            for crew in crews:
-                limit = min((trial[0] for trial in trials), default=None)
-                result = job.solve(method, seed=0, time_limit=limit, **crews[crew])
-                if result.status == "converged":
-                    trials.append((result.history.time[-1], method, crew, result.objective))
-        _, method, crew, objective = min(trials, key=lambda trial: trial[0])
-        lock_free, synchronous = medians(
-            [
-                lambda seed, job=job, o=both: job.solve(seed=seed, **o),
-                lambda seed, job=job, m=method, o=crews[crew]: job.solve(m, seed=seed, **o),
-            ],
-            options.repeats,
-        )
-        best = type(method).__name__ + (f"(k={method.k})" if hasattr(method, "k") else "")
-        times = [f"{lock_free:.3f}", f"{synchronous:.3f}", f"{synchronous / lock_free:.2f}"]
-        rows.append([job.name, *times, f"{best}, {crew}", f"{free.objective / objective - 1:+.0e}"])
-    print_table(["job", "lock-free", "synchronous", "ratio", "its best", "objectives differ"], rows)
+        (on_both, objective), (on_one, _) = quickest(job, both), quickest(job, alone)
+        runs = [(job.method, both), (on_both, both), (on_one, alone)]
+        calls = [lambda seed, job=job, m=m, c=c: job.solve(m, seed=seed, **c) for m, c in runs]
+        free, *others = medians(calls, options.repeats)
+        cells = [
+            f"{seconds:.3f} ({seconds / free:.2f}×), {type(method).__name__}"
+            + (f"(k={method.k})" if hasattr(method, "k") else "")
+            for seconds, method in zip(others, (on_both, on_one), strict=True)
+        ]
+        gap = job.solve(seed=0, **both).objective / objective - 1
+        rows.append([job.name, f"{free:.3f}", *cells, f"{gap:+.0e}"])
+    print_table(["job", "lock-free", "synchronous", "its fast worker alone", "objective gap"], rows)
 
 
 def scaling(jobs, options):

@@ -34,6 +34,7 @@ class TimedPool(Pool):
 
     def __init__(self, model: Workers, deadline: float) -> None:
         super().__init__(1, deadline=deadline)
+        self.workers = model.count  # methods cut their tasks for this many; no thread starts
         self.model = model
         self.inside = self.work = self.parallel = 0.0
         self.held: list[Array] | None = None
