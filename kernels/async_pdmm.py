@@ -108,10 +108,20 @@ def _add_to_rows(shared: Array, rows: Array, effect: Array, tau: float, count: f
 
 
 @kernel
+def _is_zero(move: Array) -> bool:
+    at = 0
+    while at < move.size and move[at] == 0.0:
+        at += 1
+    return at == move.size
+
+
+@kernel
 def write(board: Board, block: int, slot: int, ticket: int, delay: int) -> None:
     """Add the effect to r. A lost addition would change the problem, hence the locks."""
     matrix, count = board.state.matrix, float(fetch_add(board.writes, STRIDE, 1))
     for piece in _pieces(matrix, block):
+        if _is_zero(board.state.trial[matrix.cuts[piece] : matrix.cuts[piece + 1]].ravel()):
+            continue
         rows, local = rows_of(matrix, piece), _local(board, slot, piece)
         start = 0
         while start < rows.size:

@@ -99,6 +99,8 @@ def _cost(cp, term, x, constraints):
                 if (finite := np.isfinite(bound)).any():
                     constraints.append(sign * (x[finite] - bound[finite]) <= 0)
             return 0
+        case ap.smooth.LeastSquares(A=float()):
+            return term.weight / 2 * cp.sum_squares(term.A * x - term.b)
         case ap.smooth.LeastSquares():
             return term.weight / 2 * cp.sum_squares(term.A @ x - term.b)
         case ap.smooth.Logistic():

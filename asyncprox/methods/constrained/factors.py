@@ -1,5 +1,6 @@
 """Cached factorisations, which make a quadratic block's update exact."""
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from asyncprox.engine.pool import Pool
 from asyncprox.kernels import factored
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
@@ -17,6 +19,7 @@ from asyncprox.smooth import LeastSquares, matrices
 
 DENSE_LIMIT = 6000  # the largest side of a dense factor
 _ALWAYS_DENSE = 64
+_TILE = 1024
 _NOT_CONVEX = "a Quadratic term's P is not positive semidefinite, so the problem is not convex"
 
 
@@ -41,7 +44,9 @@ class WeightedSystem(System):
         """Set W for the next factorisation."""
 
 
-def system(hessian: Any, matrix: Any, weights: Array, budget: float = 1e11) -> System | None:
+def system(
+    hessian: Any, matrix: Any, weights: Array, pool: Pool, budget: float = 1e11
+) -> System | None:
     """Return the system of P (or None), B and W, unless it costs over ``budget`` flops."""
     size = matrix.shape[1]
     if size > _ALWAYS_DENSE and all(_is_sparse(part) for part in (hessian, matrix)):
@@ -51,16 +56,28 @@ def system(hessian: Any, matrix: Any, weights: Array, budget: float = 1e11) -> S
             return sparse
     products = 0 if scipy.sparse.issparse(matrix) else matrix.shape[0]
     if size <= DENSE_LIMIT and size**2 * (size / 3 + products) <= budget:
-        return _DenseSystem(hessian, matrix, weights)
+        return _DenseSystem(hessian, matrix, weights, pool)
     return None
 
 
-def gram(matrix: Any, weights: Array) -> Any:
-    """Return BᵀWB, which is sparse if B is."""
+def gram(matrix: Any, weights: Array, pool: Pool) -> Any:
+    """Return BᵀWB. If B is dense, only the lower triangle is sure to be filled."""
     if scipy.sparse.issparse(matrix):
-        return matrix.T @ (scipy.sparse.diags_array(weights) @ matrix)
-    scaled = matrix * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+        return _sparse_gram(matrix, weights)
+    scaled, size = matrix * np.sqrt(weights)[:, None], matrix.shape[1]
+    result, side = np.zeros((size, size)), min(max(-(-size // 2), _TILE // 8), _TILE)
+    spans = [slice(start, start + side) for start in range(0, size, side)]
+
+    def fill(tile: tuple[slice, slice]) -> None:
+        result[tile] = scaled[:, tile[0]].T @ scaled[:, tile[1]]
+
+    # The tiles on the diagonal take half as long, so they go last.
+    pool.map(fill, [*itertools.combinations(spans[::-1], 2), *zip(spans, spans, strict=True)])
+    return result
+
+
+def _sparse_gram(matrix: Any, weights: Array) -> Any:
+    return matrix.T @ (scipy.sparse.diags_array(weights) @ matrix)
 
 
 def _is_sparse(matrix: Any) -> bool:
@@ -76,21 +93,23 @@ def _positive(diagonal: Array) -> Array:
 
 
 class _DenseSystem(WeightedSystem):
-    def __init__(self, hessian: Any, matrix: Any, weights: Array) -> None:
+    def __init__(self, hessian: Any, matrix: Any, weights: Array, pool: Pool) -> None:
         self._hessian = None if hessian is None else _dense(hessian)
-        self._matrix = matrix
+        self._matrix, self._pool = matrix, pool
         self.weigh(weights)
         self._frame = factored.DenseFactor(lower=np.empty(self._gram.shape))
         self.closure = PROX.bind(factored.solve_dense, self._frame)
 
     def weigh(self, weights: Array) -> None:
-        self._gram = _dense(gram(self._matrix, weights))
+        self._gram = _dense(gram(self._matrix, weights, self._pool))
 
     def factorise(self, rho: float, diagonal: Array) -> None:
         whole = np.multiply(self._gram, rho, out=self._frame.lower)
         if self._hessian is not None:
             whole += self._hessian
-        whole.flat[:: len(whole) + 1] += diagonal + self.shift * _positive(whole.diagonal() + diagonal)
+        whole.flat[:: len(whole) + 1] += diagonal + self.shift * _positive(
+            whole.diagonal() + diagonal
+        )
         if scipy.linalg.lapack.dpotrf(whole.T, clean=False, overwrite_a=True)[1]:
             raise ValueError(_NOT_CONVEX)
 
@@ -112,7 +131,7 @@ class _SparseSystem(WeightedSystem):
 
     def weigh(self, weights: Array) -> None:
         matrix, heavy = self._matrix, self._heavy
-        self._gram = gram(matrix[~heavy], weights[~heavy])
+        self._gram = _sparse_gram(matrix[~heavy], weights[~heavy])
         self._border = scipy.sparse.diags_array(np.sqrt(weights[heavy])) @ matrix[heavy]
 
     def cost(self) -> float:
@@ -132,7 +151,9 @@ class _SparseSystem(WeightedSystem):
     def factorise(self, rho: float, diagonal: Array) -> None:
         border, size = self._border, len(diagonal)
         whole = self._hessian + rho * self._gram
-        shift = self.shift * _positive(whole.diagonal() + diagonal + rho * border.power(2).sum(axis=0))
+        shift = self.shift * _positive(
+            whole.diagonal() + diagonal + rho * border.power(2).sum(axis=0)
+        )
         whole = whole + scipy.sparse.diags_array(diagonal + shift)
         if border.shape[0]:
             corner = scipy.sparse.eye_array(border.shape[0]) / -rho

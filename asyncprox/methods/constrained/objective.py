@@ -1,6 +1,7 @@
 """The terms of a constrained problem, bound for the kernels and grouped for evaluation."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Hashable
 from typing import Any
 
@@ -36,9 +37,9 @@ class Objective:
         unused = Quadratic(0.0, [0.0]).bind((1,))
         self._gradients, self._coupling = [unused] * stack.blocks, unused
         bound: dict[Hashable, Closure] = {}
-        previous = None
+        keys, previous = functools.cache(_key), None
         for j, block in enumerate(problem.blocks):
-            key, shape, span = _key(block.prox), problem.shape_of(block), stack.span(j)
+            key, shape, span = keys(block.prox), problem.shape_of(block), stack.span(j)
             if (key, shape) not in bound:
                 bound[key, shape] = block.prox.bind(shape)
             self.proxes.append(bound[key, shape])

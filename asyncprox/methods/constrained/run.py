@@ -16,7 +16,7 @@ from asyncprox.problems.constrained import Constrained
 
 _REFRESH = 10  # epochs after which r is recomputed, so that rounding cannot build up in it
 _BLOW_UP = 1e6  # the growth of the violation that counts as divergence
-_RUN_AWAY = 1e14  # and of x itself
+_RUN_AWAY = 1e10  # and of x itself
 
 
 @dataclass(frozen=True, kw_only=True)

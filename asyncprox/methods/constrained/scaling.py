@@ -1,12 +1,16 @@
 """Equilibration, and the natural sizes of a problem's unknowns and gradients."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from asyncprox.kernels.frames import Array
 from asyncprox.problems.constrained import Constrained
 from asyncprox.prox import Box
 
 _PASSES = 3
+_SETTLED = 0.5  # the spread of the logarithms of a pass's changes
 _TOLERATED = 10.0  # a spread of squared norms that equilibration leaves alone
 _SAMPLE = 10_000
 
@@ -28,15 +32,18 @@ class Scaling:
 
     def __init__(self, problem: Constrained) -> None:
         self._stack = stack = problem.stack
-        self._dense, self._sparse = stack.dense**2, stack.sparse.power(2)
+        self._dense, self._sparse = stack.dense**2, _squared(stack.sparse)
         self.rigid = np.array([b.prox.separable not in ("entries", "rows") for b in problem.blocks])
         self.slack = np.diff(stack.sparse.indptr) == 1
         alone = self.row_sums(1.0 * ~self.slack) == 0
         self.slack &= self.diagonal(1.0 * alone) == 0
         self.rows = self._row_weights(1.0 * ~self.slack)
-        for _ in range(_PASSES):
-            self.rows = self._row_weights(~self.slack / self.tied(self.diagonal(self.rows)))
         self.columns = self.tied(self.diagonal(self.rows))
+        for _ in range(_PASSES):
+            rows = self._row_weights(~self.slack / self.columns)
+            if np.ptp(np.log(rows / self.rows)) < _SETTLED:
+                break
+            self.rows, self.columns = rows, self.tied(self.diagonal(rows))
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of AᵀWA."""
@@ -78,6 +85,10 @@ class Scaling:
         used = sums > 0
         typical = np.exp(np.log(sums[used]).mean()) if used.any() else 1.0
         return typical / np.where(used, sums, typical)
+
+
+def _squared(matrix: Any) -> Any:
+    return scipy.sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def point_size(problem: Constrained, scaling: Scaling, pull: Array, start: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from asyncprox import checks
+from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.lagrangian import Lagrangian, update_piece
@@ -165,10 +166,12 @@ class State:
                 matrix = scipy.sparse.eye_array(len(weights), format="csr")
             if self._diagonal[j] and _is_wide(term) and not (ridge[j] or proximal[j]):
                 diagonal = (matrix * matrix).T @ weights
-                core = diagonal.all() and factors.system(None, term.A.T, 1 / diagonal, 1e12)
+                core = diagonal.all() and factors.system(
+                    None, term.A.T, 1 / diagonal, self.pool, 1e12
+                )
                 system = core and factors.WideSystem(term, core, diagonal, x[stack.span(j)])
-            if not system and (hessian := _hessian(term)) is not NotImplemented:
-                system = factors.system(hessian, matrix, weights)
+            if not system and (hessian := _hessian(term, self.pool)) is not NotImplemented:
+                system = factors.system(hessian, matrix, weights, self.pool)
             if system:
                 systems[j] = system
         return systems
@@ -250,7 +253,7 @@ def _is_wide(term: Any) -> bool:
     return isinstance(term, LeastSquares) and term.A.shape[0] < term.A.shape[1]
 
 
-def _hessian(term: Any) -> Any:
+def _hessian(term: Any, pool: Pool) -> Any:
     """Return a smooth term's matrix, None if it has none, or NotImplemented if it is too large."""
     if not _has_matrix(term):
         return None
@@ -261,7 +264,7 @@ def _hessian(term: Any) -> Any:
         entries = min(entries, np.sum(np.diff(term.A.tocsr().indptr) ** 2.0))
     if entries > factors.DENSE_LIMIT**2:
         return NotImplemented
-    return factors.gram(term.A, np.full(term.A.shape[0], term.weight))
+    return factors.gram(term.A, np.full(term.A.shape[0], term.weight), pool)
 
 
 def _load_start(problem: Constrained, context: Context, x: Array, y: Array) -> None:
