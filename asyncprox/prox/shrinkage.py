@@ -1,7 +1,9 @@
 """The prox of the nuclear norm on a large matrix that changes little from call to call."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
@@ -16,8 +18,9 @@ Sketch = tuple[Array, Array, Array]
 #: ``sketcher(top, bottom, sketch)`` adds those rows of the matrix to a sketch.
 Sketcher = Callable[[int, int, Sketch], Any]
 
-_SPARE = 8  # directions followed below the threshold, to see new values rise above it
-_GRAM_RANGE = 1e-5  # squaring blurs the singular values below this share of the largest
+_SPARE = 4  # directions followed below the threshold, to see new values rise above it
+_GRAM_ERROR = 1e-15  # times σ₁/threshold, the relative error that squaring leaves in the result
+_CERTAIN, _ROUGHEST = 1e-10, 5e-9
 _SETTLED = 0.02  # the share of the result that a last step of subspace iteration may add
 _MOST_STEPS = 4
 _PART_ENTRIES, _MOST_PARTS = 1 << 16, 64
@@ -36,6 +39,11 @@ class Shrinkage:
     they come from the Gram matrix. The rows are cut into parts by the problem's size alone, so
     the number of workers changes no bit.
 
+    Parameters
+    ----------
+    accuracy
+        The relative error that rounding may cause. A fine one can cost a second pass.
+
     Attributes
     ----------
     values : (rank,)
@@ -46,16 +54,18 @@ class Shrinkage:
         The two matrices with which `shrink_tile` applies the prox.
     """
 
-    def __init__(self, shape: tuple[int, int], pool: Mapper) -> None:
+    def __init__(self, shape: tuple[int, int], pool: Mapper, accuracy: float = 1e-11) -> None:
+        self._accuracy = min(max(accuracy, 1e-13), _ROUGHEST)
         self._shape, self._pool, self._random = shape, pool, np.random.default_rng(0)
         self._identity = np.empty((0, shape[1]))
         self._keep(np.zeros(0), self._identity, math.inf)
-        self._basis = self._widened(self._identity, 2 * _SPARE)
+        self._basis = self._widened(self._identity, 4 * _SPARE)
 
     def parts(self, width: int = 1) -> list[tuple[int, int]]:
-        """Cut the rows so that all parts' sketches together are no larger than the matrix."""
+        """Cut the rows into few enough parts for sketches of this width to be cheap to add up."""
         rows, columns = self._shape
-        count = min(rows * columns // _PART_ENTRIES, max(rows // width, 2), _MOST_PARTS)
+        affordable = max(rows // (8 * width), min(rows // width, 8), 2)
+        count = min(rows * columns // _PART_ENTRIES, affordable, _MOST_PARTS)
         count = 1 << max(count.bit_length() - 1, 0)  # shares out evenly
         return list(itertools.pairwise(rows * part // count for part in range(count + 1)))
 
@@ -69,7 +79,8 @@ class Shrinkage:
             return overlap, pulled, sketcher(*part, (basis, overlap, pulled))
 
         overlaps, pulls, replies = zip(*self._pool.map(of_part, self.parts(width)), strict=True)
-        return (basis, sum(overlaps[1:], overlaps[0]), sum(pulls[1:], pulls[0])), list(replies)
+        overlap, pulled = (functools.reduce(operator.iadd, sums) for sums in (overlaps, pulls))
+        return (basis, overlap, pulled), list(replies)
 
     def fit(
         self,
@@ -83,6 +94,7 @@ class Shrinkage:
 
         An ``exact`` fit looks at every direction, so that it cannot miss a value.
         """
+        self._range = _GRAM_ERROR / (min(self._accuracy, _CERTAIN) if exact else self._accuracy)
         if exact and 0 < len(self._basis) < self._shape[1]:
             self._basis, sketch = self._identity, None
         for step in itertools.count(1):
@@ -112,15 +124,15 @@ class Shrinkage:
             tall[slice(*part)] = result
 
         self.fit(sketcher, step, exact=exact)
-        self._pool.map(shrink, self.parts(64))
+        self._pool.map(shrink, self.parts())
         return float(self.values.sum())
 
     def _diagonalise(self, gram: Array, threshold: float) -> bool:
         """Take the spectrum from the Gram matrix. Return False if a sharper step must follow."""
-        size, wanted = len(gram), 2 * len(self.values) + 2 * _SPARE
+        size, wanted = len(gram), 2 * len(self.values) + 4 * _SPARE
         lowest = size - wanted if 8 * wanted < size else 0
         squares, vectors = _eigenpairs(gram, lowest)
-        blurred = threshold < _GRAM_RANGE * math.sqrt(max(squares[0], 0))
+        blurred = threshold < self._range * math.sqrt(max(squares[0], 0))
         if lowest and (blurred or squares[-_SPARE] > threshold**2):
             squares, vectors = _eigenpairs(gram, 0)
         if blurred:
@@ -140,10 +152,10 @@ class Shrinkage:
         vectors, values, _ = np.linalg.svd((whiten @ pulled).T, full_matrices=False)
         self._keep(values, vectors.T, threshold)
         width, rank = len(values), len(self.values)
-        if width == self._shape[1] and threshold < _GRAM_RANGE * values[0]:
+        if width == self._shape[1] and threshold < self._range * values[0]:
             self._basis = np.ascontiguousarray(vectors.T)
             return squares[-1] > 1e-4 or not patient
-        crowded = rank + _SPARE // 2 > width
+        crowded = rank + _SPARE - 1 > width
         self._basis = self._widened(vectors.T, 2 * width if crowded else _width_for(rank))
         before = np.sqrt(np.maximum(np.linalg.eigvalsh(overlap), 0)) - threshold
         settled = before[before > 0].sum() >= (1 - _SETTLED) * self.values.sum()
@@ -152,9 +164,7 @@ class Shrinkage:
     def _keep(self, values: Array, vectors: Array, threshold: float) -> None:
         above = ~(values <= threshold)
         self.values, self.directions = values[above] - threshold, vectors[: len(values)][above]
-        first = np.ascontiguousarray(self.directions.T * (self.values / values[above]))
-        merged = 2 * len(self.values) > self._shape[1]
-        self.factors = first, first @ self.directions if merged else self.directions
+        self.factors = factors_for(self.directions, self.values / values[above])
 
     def _widened(self, vectors: Array, width: int) -> Array:
         """Return a basis of this width that starts with the vectors, unless Gram's is cheaper."""
@@ -167,8 +177,14 @@ class Shrinkage:
         return np.ascontiguousarray(np.linalg.qr(np.vstack([vectors, fresh]).T)[0].T)
 
 
+def factors_for(directions: Array, gains: Array) -> tuple[Array, Array]:
+    """Return the matrices with which `shrink_tile` scales each direction, and drops all others."""
+    first = np.ascontiguousarray(directions.T * gains)
+    return first, first @ directions if 2 * len(gains) > len(first) else directions
+
+
 def _width_for(rank: int) -> int:
-    return _SPARE * math.ceil(1.1 * rank / _SPARE + 0.75)
+    return _SPARE * math.ceil(1.15 * rank / _SPARE + 1)
 
 
 def _eigenpairs(lower: Array, lowest: int) -> tuple[Array, Array]:
