@@ -92,7 +92,9 @@ class Job:
 
     def peer_seconds(self, estimator, repeats):
         """Time a peer in a child process, which the alarm ends even inside compiled code."""
-        estimator.fit(self.X[:50, : 5 * GROUP], self.y[:50])  # compile it
+        small = np.asfortranarray(np.random.default_rng(0).standard_normal((100, 5 * GROUP)))
+        layout = scipy.sparse.csc_matrix if scipy.sparse.issparse(self.X) else np.asarray
+        estimator.fit(layout(small), small[:, 0] * 100)  # compile it
         context = multiprocessing.get_context("fork")
         seconds = context.Value("d", np.inf)
 

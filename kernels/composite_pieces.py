@@ -58,19 +58,6 @@ def multiply_tile(job: TiledProduct, tile: int, worker: int) -> None:
 
 
 @kernel
-def _trial_step(survey: Survey, first: int, last: int, step: float) -> None:
-    """Take one step on consecutive pieces of one term."""
-    pieces = survey.pieces
-    start, stop = pieces.starts[first], pieces.starts[last]
-    window = survey.stepped[start:stop]
-    x, gradient = survey.x[start:stop].ravel(), survey.gradient[start:stop].ravel()
-    flat = window.ravel()
-    for i in range(flat.size):
-        flat[i] = x[i] - step * gradient[i]
-    pieces.proxes[pieces.term[first]](window, step, pieces.offset[first], 0)
-
-
-@kernel
 def _adjoin(pieces: Pieces, first: int, last: int) -> bool:
     """Tell whether some pieces make up one window of one term."""
     starts, term, offset = pieces.starts, pieces.term, pieces.offset
@@ -82,34 +69,47 @@ def _adjoin(pieces: Pieces, first: int, last: int) -> bool:
 
 
 @kernel
+def _screen(survey: Survey, first: int, last: int) -> bool:
+    """Try one step on many pieces in one call, which clears most of a sparse solution's."""
+    pieces, step = survey.pieces, survey.steps[first]
+    if not (survey.screens and last > first + 1 and _adjoin(pieces, first, last)):
+        return False
+    start, stop = pieces.starts[first], pieces.starts[last]
+    window = survey.stepped[start:stop]
+    x, gradient = survey.x[start:stop].ravel(), survey.gradient[start:stop].ravel()
+    flat = window.ravel()
+    for i in range(flat.size):
+        flat[i] = x[i] - step * gradient[i]
+    pieces.proxes[pieces.term[first]](window, step, pieces.offset[first], 0)
+    return True
+
+
+@kernel
 def survey_tile(survey: Survey, tile: int, worker: int) -> None:
-    """Measure one range of pieces. One call of the prox clears most of a sparse solution's."""
+    """Measure one range of pieces."""
     pieces, first, last = survey.pieces, survey.cuts[tile], survey.cuts[tile + 1]
-    starts, units, width = pieces.starts, pieces.unit, survey.x.shape[1]
-    x, stepped = survey.x.ravel(), survey.stepped.ravel()
-    gradient, at_zero = survey.gradient.ravel(), survey.at_zero.ravel()
-    violation, nonzero = survey.violation, survey.nonzero
-    screened = survey.screens and last > first + 1 and _adjoin(pieces, first, last)
-    if screened:
-        _trial_step(survey, first, last, survey.steps[first])
-    largest = steepest = 0.0
+    starts, units, points, width = pieces.starts, pieces.unit, survey.stepped, survey.x.shape[1]
+    x, gradient, at_zero = survey.x.ravel(), survey.gradient.ravel(), survey.at_zero.ravel()
+    stepped, violation, nonzero = points.ravel(), survey.violation, survey.nonzero
+    screened, largest, steepest = _screen(survey, first, last), 0.0, 0.0
     for piece in range(first, last):
         size = slope = change = move = 0.0
-        held, moves, unit = False, not screened, units[piece]
+        held, moves, unit, step = False, not screened, units[piece], survey.steps[piece]
         for i in entries(starts, piece, width):
             held |= x[i] != 0.0
             moves |= stepped[i] != 0.0
-            size += x[i] ** 2
-            slope += gradient[i] ** 2
-            change += (gradient[i] - at_zero[i]) ** 2
-        largest, steepest = (
-            max(largest, size * unit**2),
-            max(steepest, max(slope, change) / unit**2),
-        )
+            size += x[i] * x[i]
+            slope += gradient[i] * gradient[i]
+            change += (gradient[i] - at_zero[i]) * (gradient[i] - at_zero[i])
+        largest = max(largest, size * unit * unit)
+        steepest = max(steepest, max(slope, change) / (unit * unit))
         if held or moves:
-            _trial_step(survey, piece, piece + 1, survey.steps[piece])
             for i in entries(starts, piece, width):
-                move += (stepped[i] - x[i]) ** 2
-            move = math.sqrt(move) / (survey.steps[piece] * unit)
+                stepped[i] = x[i] - step * gradient[i]
+            window = points[starts[piece] : starts[piece + 1]]
+            pieces.proxes[pieces.term[piece]](window, step, pieces.offset[piece], 0)
+            for i in entries(starts, piece, width):
+                move += (stepped[i] - x[i]) * (stepped[i] - x[i])
+            move = math.sqrt(move) / (step * unit)
         violation[piece], nonzero[piece] = move if math.isfinite(slope) else math.nan, held
     survey.size[tile], survey.slope[tile] = math.sqrt(largest), math.sqrt(steepest)

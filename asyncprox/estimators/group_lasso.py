@@ -102,7 +102,7 @@ class GroupLasso(RegressorMixin, Estimator):
         X, y = checks.matrix("X", X), checks.dense("y", y, 1).astype(np.float64)
         groups, weights = self._penalty(X.shape[1])
         design = Design.of(X, y, intercept=self.fit_intercept)
-        loss = LeastSquares(design.matrix, design.target, 1.0 / len(y))
+        loss = LeastSquares._of_checked(design.matrix, design.target, 1.0 / len(y))
         problem = GroupProblem(loss, replace(groups, size=loss.shape[0]), weights)
         x, self.result_ = problem.solve(self.solver, self._start(design), **self._solve_options())
         coefficients, intercept = design.model(x)

@@ -54,7 +54,8 @@ class GroupProblem:
         if groups.overlap:
             return OverlappingL2(self.weights, groups)
         if groups.members.size == len(groups):
-            return L1(np.bincount(groups.members, self.weights, groups.size))
+            each = np.bincount(groups.members, self.weights, groups.size)
+            return L1(each[0] if np.all(each == each[0]) else each)  # a number is faster
         return GroupL2(self.weights, groups)
 
     @functools.cached_property
@@ -77,11 +78,19 @@ class GroupProblem:
         weight = self.weights.mean()
         return weight > 0 and 16 * math.sqrt(self._pulls.max() / weight) > 90 + samples / 12
 
+    def _balanced_rho(self) -> float | None:
+        """Estimate the geometric mean of the loss's curvature and the penalty's."""
+        A = self.loss.A
+        stored = A.data if scipy.sparse.issparse(A) else A.ravel("K")
+        curvature = self.loss.weight * float(stored @ stored) / A.shape[1]
+        return 0.5 * curvature * math.sqrt(self.weights.mean() / self._pulls.max()) or None
+
     def _solve_split(self, start: Array | None, options: dict[str, Any]) -> tuple[Array, Result]:
         """Give the loss and the penalty one copy of x each."""
         blocks = [Block(1.0, smooth=self.loss), Block(-1.0, prox=self._penalty())]
         problem = Constrained(blocks, np.zeros(self.groups.size))
-        result = solve(problem, ADMM(), x0=None if start is None else [start, start], **options)
+        method = ADMM(rho=self._balanced_rho())
+        result = solve(problem, method, x0=None if start is None else [start, start], **options)
         return result.x[1], result
 
     def _solve_copies(

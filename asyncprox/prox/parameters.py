@@ -45,9 +45,9 @@ def as_matrix(name: str, value: Any, shape: Shape) -> Array:
 
 
 def one_each(name: str, value: Any, count: int, pieces: str) -> Array:
-    """Return a parameter as a float64 vector, checked to have one entry or ``count``."""
+    """Return a parameter as a vector, checked to be a number or to have ``count`` entries."""
     array = np.array(value, dtype=np.float64, ndmin=1)
-    if array.size not in (1, count):
+    if np.ndim(value) and array.size != count:
         raise ValueError(f"{name} has {array.size} entries for {count} {pieces}")
     return array
 

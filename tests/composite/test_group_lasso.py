@@ -174,7 +174,7 @@ def test_running_out_of_epochs_warns():
         ({"groups": [[0], []]}, (X, Y), r"groups\[1\] is empty"),
         ({"groups": [0, 1]}, (X, Y), "groups has 2 labels, but 31"),
         ({"groups": 16, "weights": [1, -1]}, (X, Y), "weights must be at least 0"),
-        ({"groups": 16, "weights": [1, 1, 1]}, (X, Y), "weights has 3 entries for 2 groups"),
+        ({"groups": 16, "weights": [1]}, (X, Y), "weights has 1 entries for 2 groups"),
         ({"solver": "cd"}, (X, Y), "solver must be one of"),
         ({"n_jobs": 0}, (X, Y), "n_jobs must be at least 1"),
         ({}, (X * np.nan, Y), "X contains NaN"),

@@ -9,8 +9,8 @@ from asyncprox.methods.composite.optimality import Gauge, Reading
 from asyncprox.methods.composite.pace import Pace
 from asyncprox.methods.composite.subproblem import Subproblem
 
-_FIRST_ROWS = 100
-_PROGRESS = 0.1  # of the last full residual: reaching it on the working set earns a review
+_FIRST_ROWS = 200
+_PROGRESS = 0.05  # of the last full residual: reaching it on the working set earns a review
 
 
 class WorkingSet:
