@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from asyncprox import checks
+from asyncprox.distributed import is_dask
 from asyncprox.estimators.base import Estimator, seed_for, workers_for
 from asyncprox.estimators.design import Design
 from asyncprox.estimators.group_lasso_solvers import SOLVERS, GroupProblem
@@ -96,6 +97,11 @@ class GroupLasso(RegressorMixin, Estimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to X of shape (n, features) and y of shape (n,)."""
         self._check_settings()
+        if is_dask(X):
+            from asyncprox.estimators.on_dask import fit_group_lasso
+
+            fit_group_lasso(self, X, y)
+            return self
         if isinstance(X, np.ndarray) and X.dtype.kind in "SU":  # scikit-learn would parse it
             raise ValueError("X must hold real numbers, not text")
         X, y = validate_data(self, X, y, y_numeric=True, ensure_all_finite=False, **_FORMATS)
@@ -113,6 +119,10 @@ class GroupLasso(RegressorMixin, Estimator):
     def predict(self, X: Any) -> Array:
         """Return Xw + c, of shape (n,)."""
         check_is_fitted(self)
+        if is_dask(X):
+            from asyncprox.estimators.on_dask import lazily
+
+            return lazily(self.predict, X, self.n_features_in_, ())
         return validate_data(self, X, reset=False, **_FORMATS) @ self.coef_ + self.intercept_
 
     def __sklearn_tags__(self) -> Any:

@@ -81,6 +81,8 @@ def test_a_tiny_feasible_set_is_still_searched():
 def test_degenerate_data():
     assert not lasso(0 * A).x[0].any() and not lasso(A, 0 * B).x[0].any()
     assert not lasso(weight=np.abs(A.T @ B).max()).x[0].any()
+    unrelated = lasso(np.ones((40, 1)), B - B.mean(), weight=0.0, tol=1e-6)
+    assert unrelated.x[0] == pytest.approx([0], abs=1e-15)
     assert lasso([[2.0]], [30.0]).x[0] == pytest.approx([10.0])
     ridge = ap.Composite(smooth.LeastSquares(A, 0 * B), prox.SquaredL2(50.0))
     assert np.abs(ap.solve(ridge, x0=np.ones(300)).x[0]).max() < 1e-6

@@ -10,7 +10,7 @@ from asyncprox.methods.composite.smooth_parts import OpaquePart, smooth_part
 from asyncprox.methods.composite.subproblem import Subproblem
 from asyncprox.problems.composite import Composite
 
-_START_SHARE = 1e-3
+_START_SHARE, _LOSS_SHARE = 1e-3, 1e-6
 _BLOCK_SLACK, _PIECE_SLACK = 1e-4, 3e-2  # how far a large matrix's norm may be overestimated
 
 
@@ -41,9 +41,10 @@ class Objective:
         # Zero may lie outside the domain of the user's own function.
         value, gradient = self.smooth.evaluate(x if self.opaque else np.zeros_like(x))
         self.magnitude = 0.0 if self.opaque else abs(value)
-        at_zero, floor = np.zeros_like(x) if self.opaque else gradient.copy(), 0.0
+        at_zero = np.zeros_like(x) if self.opaque else gradient.copy()
+        floor = _LOSS_SHARE * np.sqrt(self.magnitude)  # a gradient may be all rounding error
         if not at_zero.any():  # the minimiser may be 0, where every scale but the start's vanishes
-            floor = _START_SHARE * np.max(layout.groups.norms(x) * layout.unit)
+            floor += _START_SHARE * np.max(layout.groups.norms(x) * layout.unit)
         self.yardstick = Yardstick(at_zero, not self.opaque, floor, self.penalty.convex)
         self._gauge = Gauge(layout, self.yardstick, pool)
         self.opening = self.read(x, 1.0) if x.any() else self._read(x, 1.0, value, gradient)

@@ -8,7 +8,7 @@ from asyncprox.methods.block_descent import Descent
 from asyncprox.methods.composite.subproblem import Subproblem
 from asyncprox.methods.composite.watchdog import Watchdog
 
-_UPDATE_WORK = 3e8  # the most for one update, so that Ctrl-C and the time limit stay prompt
+_UPDATE_WORK = 2e8  # the most for one update, so that Ctrl-C and the time limit stay prompt
 _LONE_SWEEPS, _COUPLED_SWEEPS = 300, 4
 _NEWTON_REDUCTION = 0.03
 

@@ -49,7 +49,8 @@ class Subproblem:
         crew: Crew,
     ) -> None:
         self.layout, self.rows, self.model = layout, layout.groups.members, model
-        self.work = 4.0 * columns * (model.lines.size + 10 * self.rows.size)
+        side = min(columns, layout.groups.sizes.max())  # the prox of a matrix may take an SVD
+        self.work = 4.0 * columns * (model.lines.size + 10 * side * self.rows.size)
         slots, length = len(model.slopes), model.lines.shape[1]
         like_x, like_state = (self.rows.size, columns), (columns, length)
         stepping, effort = settings
