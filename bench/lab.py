@@ -66,7 +66,7 @@ def large_jobs():
     rivals = (ap.ADMM(), *(ap.PDMM(k=k) for k in (1, 2, 8, None)))
     yield Job("AsyncPDMM, dense, 64 blocks", problem, ap.AsyncPDMM(), 1e-4, 100, rivals)
     problem = elastic_net_pursuit(4000, 1000, 20, 1000)
-    yield Job("AsyncPDMM, sparse, 1000 blocks", problem, ap.AsyncPDMM(), 1e-4, 30, rivals)
+    yield Job("AsyncPDMM, sparse, 1000 blocks", problem, ap.AsyncPDMM(), 1e-4, 50, rivals)
 
 
 def small_jobs():

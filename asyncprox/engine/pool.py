@@ -104,7 +104,7 @@ class Pool:
         def drain(worker: int) -> None:
             for item, future in waiting:
                 try:
-                    future.set_result(function(item))
+                    future.set_result(self._at_pace_of(worker, function, item))
                 except BaseException as error:
                     future.set_exception(error)
                     raise
@@ -115,6 +115,13 @@ class Pool:
             drain(0)
             # Jobs start in order, so any that an error left undone comes after that error.
             return [future.result() for _, future in jobs]
+
+    def _at_pace_of(self, worker: int, function: Callable[[Item], Value], item: Item) -> Value:
+        started = time.monotonic()
+        value = function(item)
+        if (slowdown := self.crew.slowdown[worker]) > 1:
+            time.sleep((slowdown - 1) * (time.monotonic() - started))
+        return value
 
     @contextlib.contextmanager
     def _helped_by(self, helpers: int, job: Callable[[int], object]) -> Any:

@@ -49,6 +49,13 @@ def test_no_delay_is_the_one_worker_run(kind):
         assert_same_run(ap.solve(problem, method, schedule=ap.Delayed(model), seed=SEED), alone)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("delay", [3, 63])
+def test_the_defaults_meet_the_delay_asked_for(kind, delay):
+    problem = kind()
+    assert delayed(problem, asynchronous_method(problem), delay).delays.max == delay
+
+
 @pytest.mark.parametrize("consistent", [True, False])
 @pytest.mark.parametrize("delay", [1, 5, 30])
 @pytest.mark.parametrize(

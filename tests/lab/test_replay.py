@@ -1,11 +1,14 @@
 import dataclasses
+import itertools
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from small_problems import KINDS, assert_same_run, asynchronous_method, factorization, lasso
 
 import asyncprox as ap
+from asyncprox.engine import pool
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::asyncprox.errors.ConvergenceWarning", "error:The replay"
@@ -89,6 +92,22 @@ def test_recording_leaves_the_workers_parallel():
     assert result.delays.max >= 1
     np.testing.assert_array_equal(np.bincount(trace.written - trace.read), result.delays.histogram)
     assert (trace.start <= trace.end).all()
+
+
+def test_a_straggler_pauses_for_a_multiple_of_its_work(monkeypatch):
+    clock, pauses = itertools.count(), []
+    fake = SimpleNamespace(monotonic=lambda: 2 * next(clock), sleep=pauses.append)
+    monkeypatch.setattr(pool, "time", fake)
+    with pool.Pool(1, slowdown=[5]) as workers:
+        assert workers.map(abs, [-1, -2]) == [1, 2]
+    assert pauses == [8, 8]
+
+
+def test_a_straggler_does_not_change_a_synchronous_result():
+    alone = ap.solve(factorization(), ap.PALM(), workers=1, seed=0, max_epochs=20)
+    slowed = ap.solve(factorization(), ap.PALM(), slowdown=(1, 5), seed=0, max_epochs=20)
+    assert slowed.workers == 2
+    assert_same_run(slowed, alone)
 
 
 def test_a_trace_is_refused_elsewhere_with_a_reason():
