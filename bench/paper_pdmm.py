@@ -115,7 +115,7 @@ def group_lasso(scale):
     print_table(["method", "status", "epochs", "objective", "seconds"], rows)
     by_time.set(xlabel="seconds", ylabel="residual")
     by_epoch.set(xlabel="epochs")
-    by_epoch.legend()
+    by_epoch.legend(loc="lower left", fontsize="small")
     save_figure(figure, "pdmm_group_lasso")
 
 

@@ -65,4 +65,4 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     warnings.simplefilter("ignore", ap.ConvergenceWarning)
     print_hardware()
-    sys.exit(simulate() if arguments.delays else soak(arguments.runs) > 0)
+    sys.exit(simulate() if arguments.delays else int(soak(arguments.runs) > 0))

@@ -10,8 +10,10 @@ from asyncprox import checks
 from asyncprox.engine.protocol import Context, Run
 from asyncprox.engine.result import Status
 from asyncprox.errors import warn
+from asyncprox.kernels.frames import Array
 from asyncprox.kernels.inertia import TILE, Inertia, extrapolate
 from asyncprox.kernels.workers import TASK
+from asyncprox.methods.constrained.optimality import Residuals
 from asyncprox.methods.constrained.plan import Plan
 from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
 from asyncprox.methods.constrained.state import State
@@ -90,6 +92,7 @@ class ADMM(LagrangianMethod):
 
 class _Run(LagrangianRun):
     reweighs = True
+    _previous: Array | None = None
 
     def __init__(self, method: ADMM, state: State, context: Context) -> None:
         super().__init__(method, state, context)
@@ -97,9 +100,19 @@ class _Run(LagrangianRun):
         blocks = np.arange(len(state.problem.blocks))
         self.plan = state.rounds(blocks[:, None], dual=blocks == blocks[-1])
         if method.inertia:
-            flat = state.iterate.ravel()
-            inertia = Inertia(current=flat, previous=flat.copy(), weight=method.inertia)
+            flat, self._previous = state.iterate.ravel(), state.iterate.copy()
+            inertia = Inertia(current=flat, previous=self._previous.ravel(), weight=method.inertia)
             self.plan = Plan((TASK.bind(extrapolate, inertia), -(-flat.size // TILE)), self.plan)
+
+    def inspect(self) -> Residuals:
+        if self._previous is None:
+            return super().inspect()
+        # A check recomputes r. Inertia must not take that correction for a move, and amplify it.
+        r = self.state.frame.r
+        move = r - self._previous[-len(r) :]
+        residuals = super().inspect()
+        self._previous[-len(r) :] = r - move
+        return residuals
 
     def advice(self, status: Status) -> str:
         if status in ("diverged", "max_epochs") and len(self.state.problem.blocks) > 2:

@@ -48,10 +48,17 @@ def test_badly_scaled_rows_are_each_met_in_their_own_scale(method, slack):
     assert scaled.epochs <= 3 * plain.epochs
 
 
-def test_a_huge_right_hand_side_hides_no_other_row():
+@pytest.mark.parametrize("tight", [5, 2])
+def test_a_huge_right_hand_side_hides_no_other_row(tight):
     blocks = [ap.Block(A, ap.prox.L1()), ap.Block(1, ap.prox.NonNegative())]
-    limits = np.append(-b[1:], 1e12)
+    limits = np.where(np.arange(6) < tight, -b, 1e12)
     assert np.max(A @ ap.solve(ap.Constrained(blocks, limits)).x[0] - limits) < 1e-4
+
+
+def test_a_huge_weight_hides_no_other_term():
+    blocks = [ap.Block(A, ap.prox.L1()), ap.Block(1, ap.prox.L1(1e10))]
+    exact_penalty = ap.solve(ap.Constrained(blocks, b))
+    assert exact_penalty.objective == pytest.approx(ap.solve(pursuit()).objective, rel=2e-6)
 
 
 @every_method

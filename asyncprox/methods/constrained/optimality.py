@@ -16,7 +16,7 @@ from asyncprox.methods.constrained.plan import Plan, Planner, tile_count
 from asyncprox.methods.constrained.scaling import point_size
 from asyncprox.methods.constrained.state import State
 
-# An x or a gradient below this share of its size in the data counts as zero.
+# An x or a gradient below this share of the least that the data suggest counts as zero.
 _FLOOR = 1e-3
 # A problem is infeasible if no feasible point is within this many times the size of x.
 _REACH = 1e6
@@ -73,9 +73,10 @@ class Optimality:
         self.x: Array = own.x if x is None else x
         self.r: Array = own.r if x is None else np.zeros(own.r.shape)
         self._units = np.sqrt(scaling.columns)
-        self._entries = np.count_nonzero(~scaling.slack) * stack.columns
-        self._size, self._force = self._natural_sizes()
-        self.natural_rho = self._force / self._size
+        small_size, size = self._point_sizes()
+        small_force, force = self._force_sizes(size)
+        self.natural_rho = float(force / size)
+        self._least_size, self._least_force = _FLOOR * small_size, _FLOOR * small_force
         # A nonconvex prox has more fixed points as its step shrinks, so use the method's own.
         convex = np.array([block.prox.convex for block in state.problem.blocks])
         self._nonconvex = ~convex[stack.block_of]
@@ -110,8 +111,8 @@ class Optimality:
             self._frame.proximal = metric * self._nonconvex
         self._columns[estimate].run(state.pool, interruptible=False)
         peaks, sums = check.by_piece[..., PEAK].max(axis=0), check.by_piece.sum(axis=0)
-        check.magnitude = size = max(peaks[POINT], _FLOOR * self._size)
-        force = max(peaks[FORCE], peaks[SLOPES], _FLOOR * self._force)
+        check.magnitude = size = max(peaks[POINT], self._least_size)
+        force = max(peaks[FORCE], peaks[SLOPES], self._least_force)
         self._rows.run(state.pool, interruptible=False)
         rows = check.by_tile.sum(axis=0)
         values = {j: p.value for j, p in state.pooled.items() if estimate and p.value is not None}
@@ -119,7 +120,7 @@ class Optimality:
         norms = np.sqrt(sums[:, SQUARES])
         point_norm, force_norm = max(norms[POINT], size), max(norms[FORCE], norms[SLOPES], force)
         error = abs(rows[INNER]) + abs(sums[VIOLATION, INNER])
-        floor = max(_FLOOR * point_norm * force_norm, _FLOOR * self._size * self._force)
+        floor = max(_FLOOR * point_norm * force_norm, self._least_size * self._least_force)
         if 0 < force / size < math.inf:
             self._frame.rho = force / size
         return Residuals(
@@ -170,21 +171,32 @@ class Optimality:
         return planner.rounds(np.arange(stack.blocks), close=False)
 
     @np.errstate(all="ignore")
-    def _natural_sizes(self) -> tuple[float, float]:
-        """Guess the typical entries of the equilibrated x and gradient, from the data alone."""
-        state, units, objective = self._state, self._units[:, None], self._state.objective
-        pull = np.zeros((len(units), 1))
+    def _point_sizes(self) -> tuple[float, float]:
+        state, objective = self._state, self._state.objective
+        pull = np.zeros((len(self.x), 1))
         if objective.smooths and not state.problem.b.any():
             pull = objective.gradient(np.zeros(self.x.shape))
             curvature = max(term.lipschitz for term, _, _ in objective.smooths)
             pull *= 1.0 / curvature if curvature else 0.0
-        size = point_size(state.problem, state.scaling, pull, self.x)
-        probe, squares = np.broadcast_to(size / units, self.x.shape), 0.0
+        return point_size(state.problem, state.scaling, pull, self.x)
+
+    @np.errstate(all="ignore")
+    def _force_sizes(self, size: float) -> tuple[float, float]:
+        """Guess a small and a typical entry of the equilibrated gradient, at an x of this size."""
+        state, units, objective = self._state, self._units[:, None], self._state.objective
+        probe = np.broadcast_to(size / units, self.x.shape)
+        terms: list[tuple[Any, int]] = []  # each gradient's norm, and its entries
         if objective.smooths:
-            squares += np.sum((objective.gradient(probe.copy()) / units) ** 2)
-        for prox, span, block in objective.penalties:
+            gradient = objective.gradient(probe.copy()) / units
+            terms += [
+                (np.linalg.norm(gradient[at]), probe[at].size) for _, at, _ in objective.smooths
+            ]
+        for prox, at, block in objective.penalties:
             if block not in state.pooled:  # a norm's value over its argument's is its gradient
-                value = prox._value(objective.shaped(probe)[span])
-                squares += (value / size) ** 2 / probe[span].size if np.isfinite(value) else 0.0
-        force = math.sqrt(squares / self._entries)
-        return size, force if 0 < force < math.inf else size
+                value, count = prox._value(objective.shaped(probe)[at]), probe[at].size
+                terms.append((value / size / math.sqrt(count), count))
+        norms, counts = np.reshape([term for term in terms if 0 < term[0] < math.inf], (-1, 2)).T
+        if not norms.size:
+            return size, size
+        entries = np.count_nonzero(~state.scaling.slack) * self.x.shape[1]
+        return np.min(norms / np.sqrt(counts)), math.sqrt(norms @ norms / entries)

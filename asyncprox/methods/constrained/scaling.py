@@ -8,11 +8,13 @@ import scipy.sparse
 from asyncprox.kernels.frames import Array
 from asyncprox.problems.constrained import Constrained
 from asyncprox.prox import Box
+from asyncprox.prox.base import Prox, Shape
 
 _PASSES = 3
 _SETTLED = 0.5  # the spread of the logarithms of a pass's changes
 _TOLERATED = 10.0  # a spread of squared norms that equilibration leaves alone
 _SAMPLE = 10_000
+_UNBOUNDED = 1e19  # modelling languages write 1e20 for no bound
 
 
 class Scaling:
@@ -91,30 +93,47 @@ def _squared(matrix: Any) -> Any:
     return scipy.sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def point_size(problem: Constrained, scaling: Scaling, pull: Array, start: Array) -> float:
-    """Guess from the data how large an entry of the equilibrated x is.
+def point_size(
+    problem: Constrained, scaling: Scaling, pull: Array, start: Array
+) -> tuple[float, float]:
+    """Guess from the data a small and a typical entry of the equilibrated x.
 
     ``pull`` is a gradient step from 0, and ``start`` the starting point.
     """
     stack, units = problem.stack, np.sqrt(scaling.columns)[:, None]
-    b = problem.b.reshape(stack.rows, -1)
-    if size := _typical(b, np.sqrt(scaling.rows)[:, None]):
-        return size * min(1.0, np.sqrt(stack.rows / np.count_nonzero(~scaling.slack)))
-    bounds = [np.zeros(1)]
-    for j, block in enumerate(problem.blocks):
-        if block.prox.is_indicator:
-            names = ("lower", "upper") if isinstance(block.prox, Box) else ("radius", "b")
-            limits = [np.abs(getattr(block.prox, name, 0.0)) for name in names]
-            unit = _typical(units[stack.span(j)], 1.0)
-            bounds += [unit * limit[limit < 1e19].ravel() for limit in map(np.atleast_1d, limits)]
-    guesses = _typical(np.concatenate(bounds), 1.0), _typical(pull, units)
-    return min(filter(None, guesses), default=0.0) or _typical(start, units) or 1.0
+    sizes = _magnitudes(problem.b.reshape(stack.rows, -1), np.sqrt(scaling.rows)[:, None])
+    if sizes.size:
+        sizes *= min(1.0, np.sqrt(stack.rows / np.count_nonzero(~scaling.slack)))
+        return _small_and_typical(sizes)
+    bounds = [
+        _bounds(block.prox, problem.shape_of(block)) * units[stack.span(j)].mean()
+        for j, block in enumerate(problem.blocks)
+        if block.prox.is_indicator
+    ]
+    samples = _magnitudes(np.concatenate([[0.0], *bounds]), 1.0), _magnitudes(pull, units)
+    if guesses := [_small_and_typical(sample) for sample in samples if sample.size]:
+        return min(small for small, _ in guesses), min(typical for _, typical in guesses)
+    sizes = _magnitudes(start, units)
+    return (sizes.max(),) * 2 if sizes.size else (1.0, 1.0)
 
 
-def _typical(values: Array, units: Array | float) -> float:
-    """Return the median magnitude of the non-zeros, from a sample if that holds any."""
+def _bounds(prox: Prox, shape: Shape) -> Array:
+    """Return the numbers that set the size of a set."""
+    if isinstance(prox, Box):
+        limits = np.abs(np.append(prox.lower, prox.upper))
+        return limits[limits < _UNBOUNDED]
+    return np.ravel(prox.radius if hasattr(prox, "radius") else prox.prox(np.zeros(shape)))
+
+
+def _small_and_typical(sizes: Array) -> tuple[float, float]:
+    small, typical = np.quantile(sizes, [0.01, 0.5], method="lower")
+    return small, typical
+
+
+def _magnitudes(values: Array, units: Array | float) -> Array:
+    """Return the magnitudes of the non-zeros, or of a sample of them."""
     for stride in (max(1, values.size // _SAMPLE), 1):
         sample = np.abs(values[::stride] * np.broadcast_to(units, values.shape)[::stride])
         if sample.any():
-            return float(np.median(sample[sample > 0]))
-    return 0.0
+            break
+    return sample[sample > 0]
