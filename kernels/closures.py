@@ -56,19 +56,25 @@ class Closure(Table):
     """A kernel and its frame. Call it, in a kernel or in Python, with the other arguments."""
 
     def __init__(self, interface: Interface, kernel: Any, frame: Frame) -> None:
-        self.frame = frame
-        arguments = (frame._numba_type_, *interface.signature.args)
-        if arguments not in kernel.overloads:
-            kernel.compile(arguments)
-        compiled = kernel.overloads[arguments]
-        if types.unliteral(compiled.signature.return_type) != interface.signature.return_type:
-            raise TypeError(f"{kernel.__name__} must return {interface.signature.return_type}")
-        self._kernel = kernel
-        code = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        self._publish(interface, [code, frame._address])
+        self.frame, self._kernel = frame, kernel
+        self._publish(interface, [_code(interface, kernel, frame._numba_type_), frame._address])
 
     def __call__(self, *arguments: Any) -> Any:
         return self._kernel(self.frame, *arguments)
+
+
+def _code(interface: Interface, kernel: Any, frame: types.Type) -> int:
+    """Return the address of a kernel's machine code, which the kernel keeps for next time."""
+    known = vars(kernel).setdefault("_addresses", {})
+    key = interface.name, frame.name
+    if key not in known:
+        arguments = (frame, *interface.signature.args)
+        kernel.compile(arguments)
+        compiled = kernel.overloads[arguments]
+        if types.unliteral(compiled.signature.return_type) != interface.signature.return_type:
+            raise TypeError(f"{kernel.__name__} must return {interface.signature.return_type}")
+        known[key] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return known[key]
 
 
 class _ClosuresType(TableType):

@@ -10,15 +10,13 @@ from numba import types
 from asyncprox.kernels.atomics import fetch_add, load
 from asyncprox.kernels.closures import Closure, Interface
 from asyncprox.kernels.frames import Array, Frame
-from asyncprox.kernels.jit import kernel
+from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.operands import copy_tile, zeros
 from asyncprox.kernels.products import combine_rows, dot_rows
 from asyncprox.kernels.random import normal, split, uniform
 from asyncprox.kernels.stepping import Stepping, noise_level, sample_count, step_fraction
 from asyncprox.kernels.vectors import reshaped
 
-#: Tiles begin at multiples of this, and report by it, so that no sum depends on the tiling.
-GRANULE = 8
 #: The columns of `Side.report`. From MOVES come each component's squared move, then its size.
 FIT, OVERSHOOT, MOVES = 0, 1, 2
 _COPIED, _DERIVED = 0, 1  # entries of `Side.seen`
@@ -50,7 +48,7 @@ class Side(Frame):
     momentum: bool
     restarted_at: int  # the ticket from which momentum has been building
     report_from: int  # the first ticket that fills in the report
-    report: Array  # (granules, MOVES + 2 * rank)
+    report: Array  # (tiles, MOVES + 2 * rank)
     seen: Array  # (slots, STRIDE) the version in the snapshot, and whether the Gram matches it
     snapshots: Array  # (slots, rank, other length)
     grams: Array  # (slots, rank, rank)
@@ -66,6 +64,7 @@ class Sides(Frame):
 
     first: Side
     second: Side
+    totals: Array  # (2, MOVES + 2 * rank) scratch for summing the reports
     spare_slot: int  # from here on, slots hold no read that a simulation has yet to use
 
 
@@ -130,13 +129,13 @@ def prepare(sides: Sides, block: int, slot: int, ticket: int, delay: int) -> Non
 
 @kernel
 def propose(sides: Sides, block: int, slot: int, ticket: int, delay: int) -> None:
-    side, _, start, width = _locate(sides, block)
+    side, tile, start, width = _locate(sides, block)
     rank, length = side.other.shown.shape
     x, pull = reshaped(side.new_tiles, slot, rank, width), reshaped(side.pulls, slot, rank, width)
     copy_tile(side.own.shown, start, x, 0, width)
     side.descend(x, pull, start, slot, step_fraction(side.stepping, ticket, delay, length))
     if ticket >= side.report_from:
-        _report(side, x, x, pull, start, slot)
+        _report(side, tile, x, x, pull, slot)
 
 
 @kernel
@@ -167,27 +166,26 @@ def reveal(sides: Sides, block: int, slot: int, written: int, written_slot: int)
         side.seen[slot, _COPIED], side.seen[slot, _DERIVED] = -1, 0
 
 
-@kernel
-def _report(side: Side, x: Array, fitted: Array, pull: Array, start: int, slot: int) -> None:
+@fast_kernel
+def _report(side: Side, tile: int, x: Array, fitted: Array, pull: Array, slot: int) -> None:
     """Record the move to ``x`` and the loss at ``fitted``, with no further pass over the data."""
     rank, width = x.shape
     curved = zeros(side.scratch, slot, rank, width)
     combine_rows(side.grams[slot], fitted, curved, 0, width, 0, rank)
-    shown, values = side.own.shown, side.own.values
-    for left in range(0, width, GRANULE):
-        row, fit, overshoot = side.report[(start + left) // GRANULE], 0.0, 0.0
-        for c in range(rank):
-            moved, size, against = 0.0, 0.0, 0.0
-            for j in range(left, min(left + GRANULE, width)):
-                step = x[c, j] - shown[c, start + j]
-                moved += step * step
-                size += x[c, j] * x[c, j]
-                against -= step * (x[c, j] - values[c, start + j])
-                fit += fitted[c, j] * (0.5 * curved[c, j] - pull[c, j])
-            curvature = side.grams[slot, c, c]
-            row[MOVES + c], row[MOVES + rank + c] = curvature * moved, curvature * size
-            overshoot += curvature * against
-        row[FIT], row[OVERSHOOT] = fit, overshoot
+    row, start, fit, overshoot = side.report[tile], side.edges[tile], 0.0, 0.0
+    for c in range(rank):
+        shown, values = side.own.shown[c, start:], side.own.values[c, start:]
+        moved, size, against = 0.0, 0.0, 0.0
+        for j in range(width):
+            step = x[c, j] - shown[j]
+            moved += step * step
+            size += x[c, j] * x[c, j]
+            against -= step * (x[c, j] - values[j])
+            fit += fitted[c, j] * (0.5 * curved[c, j] - pull[c, j])
+        curvature = side.grams[slot, c, c]
+        row[MOVES + c], row[MOVES + rank + c] = curvature * moved, curvature * size
+        overshoot += curvature * against
+    row[FIT], row[OVERSHOOT] = fit, overshoot
 
 
 @kernel
@@ -207,7 +205,7 @@ def assess(sides: Sides, block: int, worker: int) -> None:
     read(sides, block, slot, 0, 0)
     prepare(sides, block, slot, 0, 0)
     propose(sides, block, slot, 0, 0)
-    side, _, start, width = _locate(sides, block)
+    side, tile, _, width = _locate(sides, block)
     rank = side.own.values.shape[0]
     x, pull = reshaped(side.new_tiles, slot, rank, width), reshaped(side.pulls, slot, rank, width)
-    _report(side, x, reshaped(side.read_tiles, slot, rank, width), pull, start, slot)
+    _report(side, tile, x, reshaped(side.read_tiles, slot, rank, width), pull, slot)

@@ -34,7 +34,9 @@ class Dense(Frame):
     data: Array
     edges: Array  # (tiles + 1,)
     along_rows: bool  # whether a tile is rows of ``data``, rather than columns
-    singles: Array  # (slots, rank, length) the other factor in float32, for float32 data
+    triangular: bool  # whether ``data`` is zero below its diagonal
+    rough: Array  # (1,) set while float32 arithmetic will do for `mixed_product`
+    singles: Array  # (slots, rank, length) the other factor in float32
     scales: Array  # (slots, rank) what its rows were divided by, lest products underflow
 
 
@@ -42,8 +44,11 @@ class Dense(Frame):
 def _multiply(dense: Dense, thin: Array, out: Array, tile: int, low: int, high: int) -> None:
     start, stop = dense.edges[tile], dense.edges[tile + 1]
     if dense.along_rows:
+        if dense.triangular:
+            low = start - start % 16  # whole vectors are skipped, so that no sum changes its order
         dot_rows(thin, dense.data, out, start, stop, low, high)
     else:
+        high = stop if dense.triangular else high
         combine_rows(thin, dense.data, out, start, stop, low, high)
 
 
@@ -74,6 +79,18 @@ def single_product(
         scale = scales[c]
         for j in range(out.shape[1]):
             out[c, j] *= scale
+
+
+@kernel
+def mixed_product(
+    dense: Dense, other: Array, own: Array, out: Array,
+    tile: int, low: int, high: int, slot: int, fresh: bool,
+) -> None:  # fmt: skip
+    """Multiply float64 data in either precision. Rounding as it is read needs no copy."""
+    if dense.rough[0]:
+        single_product(dense, other, own, out, tile, low, high, slot, fresh)
+    else:
+        _multiply(dense, other, out, tile, low, high)
 
 
 class Tables(Frame):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from asyncprox.kernels.frames import Array
@@ -26,9 +27,11 @@ from asyncprox.kernels.vectors import (
 # The most components in a block, which then fills three quarters of the registers with sums.
 _COMBINE_COMPONENTS = 3 * REGISTERS // 8
 _DOT_COMPONENTS, _DOT_ROWS = 3 * REGISTERS // 16, 4
-_PANEL = 32  # rows of data that all components use while they are in the cache
-_CHUNK = 1024  # likewise, columns
+_PANEL = 64  # rows of data that all components use while they are in the cache
+_CHUNK = 4096  # likewise, columns
 _LINE = 64  # bytes
+_FRACTION_BITS = 16  # of a pace: the share of the next data that one pass prefetches
+_POINT = INDEX(_FRACTION_BITS)
 
 
 def _block(emit: Callable[..., None], most: int) -> Callable[..., None]:
@@ -54,26 +57,53 @@ def _block(emit: Callable[..., None], most: int) -> Callable[..., None]:
     return intrinsic(define)
 
 
-def _ahead(builder: Any, done: Any, pace: Any) -> Any:
-    """Return how far to prefetch, so that all passes over this data fetch the next evenly."""
-    return builder.lshr(builder.mul(done, pace), INDEX(16))
+def _prefetch(vectors: Vectors, data: Matrix, row: Any, column: Any, count: int) -> None:
+    for ahead in range(0, count, 8 * _LINE // data.dtype.bitwidth):
+        vectors.prefetch(data.at(row, vectors.builder.add(column, INDEX(ahead))))
+
+
+class _Cursor:
+    """Prefetches the next panel row by row, which memory serves faster than strip by strip.
+
+    Each pass over the present panel covers its share of the next, so the traffic stays even.
+    """
+
+    def __init__(self, vectors: Vectors, data: Matrix, *numbers: Any) -> None:
+        low, high, self._start, stop, passes, self._pace = numbers
+        self._vectors, self._data, builder = vectors, data, vectors.builder
+        share = builder.mul(builder.mul(passes, builder.sub(high, low)), self._pace)
+        self._row = cgutils.alloca_once_value(
+            builder, builder.add(high, builder.lshr(share, _POINT))
+        )
+        self._column = cgutils.alloca_once_value(builder, INDEX(0))
+        self._width = builder.shl(builder.sub(stop, self._start), _POINT)
+
+    def advance(self, count: int) -> None:
+        """Keep pace with the use of ``count`` entries."""
+        builder = self._vectors.builder
+        row, column = builder.load(self._row), builder.load(self._column)
+        at = builder.add(self._start, builder.lshr(column, _POINT))
+        _prefetch(self._vectors, self._data, row, at, count)
+        column = builder.add(column, builder.mul(self._pace, INDEX(count)))
+        wraps = builder.icmp_signed(">=", column, self._width)
+        builder.store(builder.select(wraps, INDEX(0), column), self._column)
+        builder.store(builder.add(row, builder.zext(wraps, INDEX)), self._row)
 
 
 def _emit_combine(
     vectors: Vectors, thin: Matrix, data: Matrix, out: Matrix, components: list[Any], *numbers: Any
 ) -> None:
-    low, high, start, stop, passes, pace = numbers
+    low, high, start, stop = numbers[:4]
     builder, lanes = vectors.builder, vectors.lanes
     doubles = Vectors(builder, types.float64, lanes)
-    skew = builder.sub(builder.mul(passes, builder.sub(high, low)), low)
+    cursor = _Cursor(vectors, data, *numbers)
 
     def strip(column: Any, width: int, mask: Any) -> None:
         columns = [builder.add(column, INDEX(v * lanes)) for v in range(width)]
         sums = [[vectors.register() for _ in columns] for _ in components]
         with loop(builder, low, high) as row:
-            next_row = builder.add(high, _ahead(builder, builder.add(row, skew), pace))
-            for at in columns[:: _LINE // VECTOR_BYTES]:
-                vectors.prefetch(data.at(next_row, at))
+            if len(components) > 1:  # single rows come from sweeps, whose data are in the cache
+                cursor.advance(width * lanes)
             values = [vectors.load(data.at(row, at), mask, data.dtype) for at in columns]
             for component, registers in zip(components, sums, strict=True):
                 weight = vectors.splat(builder.load(thin.at(component, row)))
@@ -115,9 +145,9 @@ def _emit_dot(
 
     remainder = builder.sub(high, builder.srem(builder.sub(high, low), INDEX(lanes)))
     with loop(builder, low, remainder, lanes) as column:
-        next_column = builder.add(low, _ahead(builder, builder.add(column, skew), pace))
+        ahead = builder.add(low, builder.lshr(builder.mul(builder.add(column, skew), pace), _POINT))
         for row in rows:
-            vectors.prefetch(data.at(builder.add(row, INDEX(_DOT_ROWS)), next_column))
+            _prefetch(vectors, data, builder.add(row, INDEX(_DOT_ROWS)), ahead, lanes)
         step(column, None)
     with builder.if_then(builder.icmp_signed("<", remainder, high)):
         step(remainder, vectors.first(builder.sub(high, remainder)))
@@ -158,7 +188,7 @@ def combine_rows(
     """``out[:, : stop - start] += thin[:, low:high] @ data[low:high, start:stop]``."""
     rank = thin.shape[0]
     groups = -(-rank // _COMBINE_COMPONENTS)
-    pace = (1 << 16) // groups
+    pace = (1 << _FRACTION_BITS) // groups
     for top in range(low, high, _PANEL):
         bottom = min(top + _PANEL, high)
         first = 0
@@ -175,9 +205,9 @@ def dot_rows(
     """``out[:, : stop - start] += thin[:, low:high] @ data[start:stop, low:high].T``."""
     rank = thin.shape[0]
     groups = -(-rank // _DOT_COMPONENTS)
-    pace = (1 << 16) // groups
-    for left in range(low, high, _CHUNK):
-        right = min(left + _CHUNK, high)
+    pace = (1 << _FRACTION_BITS) // groups
+    for chunk in range(low - low % _CHUNK, high, _CHUNK):
+        left, right = max(chunk, low), min(chunk + _CHUNK, high)
         for top in range(start, stop, _DOT_ROWS):
             count, first = min(_DOT_ROWS, stop - top), 0
             for group in range(groups):

@@ -68,8 +68,10 @@ def prepare_sweeps(model: Model, slot: int) -> None:
 def sweep(model: Model, x: Array, pull: Array, start: int, slot: int, fraction: float) -> None:
     """Proximal coordinate descent, one component of the whole tile at a time."""
     rank, width = x.shape
-    anchor = reshaped(model.scratch, slot, rank, width)
-    copy_tile(x, 0, anchor, 0, width)
+    anchor = x  # at a full step it matters only to a flat component, which nothing else moves
+    if fraction != 1.0:
+        anchor = reshaped(model.scratch, slot, rank, width)
+        copy_tile(x, 0, anchor, 0, width)
     couplings = model.couplings[slot]
     for _ in range(model.passes):
         for c in range(rank):
@@ -78,8 +80,12 @@ def sweep(model: Model, x: Array, pull: Array, start: int, slot: int, fraction: 
             damping = curvature * (1.0 / fraction - 1.0) if curvature > 0.0 else _FLAT
             step = 1.0 / (curvature + damping)
             new, old, pulled = x[c], anchor[c], pull[c]
-            for j in range(width):
-                new[j] = pulled[j] + damping * old[j]
+            if damping == 0.0:
+                for j in range(width):
+                    new[j] = pulled[j]
+            else:
+                for j in range(width):
+                    new[j] = pulled[j] + damping * old[j]
             # Row c of x is now the result, and its coupling to itself is zero.
             row = reshaped(x, c, 1, width)
             combine_rows(reshaped(couplings, c, 1, rank), x, row, 0, width, 0, rank)

@@ -86,10 +86,13 @@ class Vectors:
         return self.convert(value, signed=getattr(dtype, "signed", False))
 
     def convert(self, value: Any, signed: bool = False) -> Any:
-        """Convert a vector of integers, or of narrower floats."""
+        """Convert a vector of integers, or of other floats."""
         if isinstance(value.type.element, ir.IntType):
             return (self.builder.sitofp if signed else self.builder.uitofp)(value, self.type)
-        return value if value.type == self.type else self.builder.fpext(value, self.type)
+        if value.type == self.type:
+            return value
+        widen = isinstance(self.type.element, ir.DoubleType)
+        return (self.builder.fpext if widen else self.builder.fptrunc)(value, self.type)
 
     def add_into(self, pointer: Any, value: Any, mask: Any = None) -> None:
         """Add a vector to consecutive numbers in memory."""

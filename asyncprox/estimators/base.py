@@ -17,7 +17,7 @@ class Estimator(BaseEstimator):
     """An estimator that pickles as plain arrays and parameters, its ``result_`` included."""
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self), _asyncprox_version=_PICKLE_VERSION)
+        state: dict[str, Any] = dict(vars(self), _asyncprox_version=_PICKLE_VERSION)
         if "result_" in state:
             result = state["result_"]
             plain = {"history": dict(result.history), "delays": result.delays.histogram}
@@ -35,7 +35,7 @@ class Estimator(BaseEstimator):
             plain = state["result_"]
             parts = {"history": History(plain["history"]), "delays": Delays(plain["delays"])}
             state["result_"] = Result(**plain | parts)
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 def workers_for(n_jobs: int | None) -> int | None:

@@ -1,5 +1,6 @@
 """Sparse principal component analysis."""
 
+import importlib
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +9,14 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clon
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from asyncprox import checks
+from asyncprox.distributed import is_dask
 from asyncprox.engine.blas import single_threaded_blas
 from asyncprox.engine.result import Result
 from asyncprox.errors import warn
 from asyncprox.estimators import sparse_pca_problem as stating
 from asyncprox.estimators.alpha_path import AlphaPath, hold_out
 from asyncprox.estimators.base import Estimator, seed_for, workers_for
+from asyncprox.estimators.components import Components
 from asyncprox.estimators.loadings_plot import plot_loadings
 from asyncprox.estimators.scores import ridge_scores
 from asyncprox.kernels.frames import Array
@@ -21,9 +24,14 @@ from asyncprox.methods.factorization.data import Data
 from asyncprox.methods.palm import PALM
 from asyncprox.methods.sapalm import SAPALM
 from asyncprox.problems.factorization import Factorization, checked_data
+from asyncprox.prox import Prox
 from asyncprox.solving import solve
 
 _PCA_TOL = 1e-8  # without a penalty, users compare the components themselves with PCA's
+
+
+def _on_dask() -> Any:
+    return importlib.import_module("asyncprox.estimators.on_dask")
 
 
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -123,21 +131,27 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to X of shape (n_samples, n_features). y is ignored."""
-        with single_threaded_blas():
-            problem = self._problem(X)
-            data = self._solve(problem, self._start(problem))
-        # Last, so that a fit that fails leaves the estimator as it was.
-        validate_data(self, X if hasattr(X, "columns") else problem.A, skip_check_array=True)
+        if is_dask(X):
+            data = _on_dask().fit_sparse_pca(self, X)
+        else:
+            with single_threaded_blas():
+                problem = self._problem(X)
+                data = self._solve(problem, self._start(problem))
+            # Last, so that a fit that fails leaves the estimator as it was.
+            validate_data(self, X if hasattr(X, "columns") else problem.A, skip_check_array=True)
         if vanished := int((~self.components_.any(axis=1)).sum()):
+            largest = stating.largest_useful_alpha(data)
             warn(
                 f"{vanished} of {self.n_components_} components are zero. Lower alpha or "
-                f"n_components: the largest useful alpha is {stating.largest_useful_alpha(data):.6g}."
+                f"n_components: the largest useful alpha is {largest:.6g}."
             )
         return self
 
     def transform(self, X: Any) -> Array:
         """Return the scores, of shape (n_samples, n_components), by ridge regression."""
         check_is_fitted(self)
+        if is_dask(X):
+            return _on_dask().lazily(self.transform, X, self.n_features_in_, (self.n_components_,))
         X = checked_data("X", self._as_matrix(X, self), self.allow_nan)
         values = X.data if scipy.sparse.issparse(X) else X
         has_gaps = self.allow_nan and bool(np.isnan(values).any())
@@ -148,6 +162,10 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def inverse_transform(self, X: Any) -> Array:
         """Map scores of shape (n_samples, n_components) back to the features."""
         check_is_fitted(self)
+        if is_dask(X):
+            return _on_dask().lazily(
+                self.inverse_transform, X, self.n_components_, self.mean_.shape
+            )
         scores = checks.dense("X", X, 2)
         if scores.shape[1] != self.n_components_:
             raise ValueError(f"X must have {self.n_components_} columns, not {scores.shape[1]}")
@@ -155,6 +173,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def max_alpha(self, X: Any) -> float:
         """Return the largest useful α: from there on, every component is zero."""
+        if is_dask(X):
+            return stating.largest_useful_alpha(_on_dask().columns_of(X))
         problem = self._problem(X)
         with stating.pool_for(problem, workers_for(self.n_jobs)) as pool:
             return stating.largest_useful_alpha(Data.of(problem, pool))
@@ -171,6 +191,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             The fraction of entries to hide from the fits and to score them on, for
             ``best_alpha``.
         """
+        if is_dask(X):
+            raise TypeError("path needs X in memory, not a Dask array: use a sample of its rows")
         if self.n_nonzero is not None:
             raise ValueError("path varies alpha, which n_nonzero replaces: set n_nonzero=None")
         model, problem, hidden = clone(self), self._problem(X), None
@@ -236,14 +258,18 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         return X if isinstance(X, np.ma.MaskedArray | np.memmap) else matrix
 
     def _problem(self, X: Any) -> Factorization:
+        X = self._as_matrix(X)
+        rank, term = self._loadings(X.shape[1])
+        return stating.Samples(X, rank, stating.SCORES, term, center=True, allow_nan=self.allow_nan)
+
+    def _loadings(self, features: int) -> tuple[int, Prox]:
+        """Check the settings, and return the rank and the term of the loadings."""
         checks.choice("solver", self.solver, ("auto", "sapalm", "palm"))
         checks.choice("method", self.method, ("lars", "cd"))
         checks.number("ridge_alpha", self.ridge_alpha)
-        X = self._as_matrix(X)
-        rank = X.shape[1] if self.n_components is None else self.n_components
-        shape = checks.integer("n_components", rank, 1), X.shape[1]
-        term = stating.loadings_term(self.alpha, self.n_nonzero, self.positive, shape)
-        return stating.Samples(X, rank, stating.SCORES, term, center=True, allow_nan=self.allow_nan)
+        rank = features if self.n_components is None else self.n_components
+        shape = checks.integer("n_components", rank, 1), features
+        return shape[0], stating.loadings_term(self.alpha, self.n_nonzero, self.positive, shape)
 
     def _start(self, problem: Factorization) -> list[Array] | None:
         (n, p), rank = problem.A.shape, problem.rank
@@ -261,40 +287,47 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def _solve(self, problem: Factorization, start: list[Array] | None) -> Data:
         """Solve, and set the fitted attributes."""
-        tol, workers = checks.number("tol", self.tol), workers_for(self.n_jobs)
-        if stating.is_plain_pca(problem.right):
-            tol = min(tol, _PCA_TOL)
-        if problem.A.dtype == np.float32 and tol > 0:
-            tol = max(tol, 1e-6)  # rounding in the products hides anything smaller
-        # Picking the largest loadings takes the whole factor, so there is nothing to overlap.
-        lock_free = self.random_state is None and self.n_nonzero is None
-        result = solve(
-            problem,
-            SAPALM()
-            if self.solver == "sapalm" or (self.solver == "auto" and lock_free)
-            else PALM(),
-            workers=workers,
-            tol=tol,
-            max_epochs=checks.integer("max_iter", self.max_iter),
-            x0=start,
-            seed=seed_for(self.random_state),
-            progress=bool(self.verbose),
-        )
-        with stating.pool_for(problem, workers) as pool:
+        options = self._solve_options(problem.right, problem.A.dtype)
+        result = solve(problem, SAPALM() if self._lock_free() else PALM(), x0=start, **options)
+        with stating.pool_for(problem, options["workers"]) as pool:
             data = Data.of(problem, pool)
             found, total = stating.components_of(
                 problem, result, pool, reorder=np.ndim(self.n_nonzero) == 0
             )
-        freedom, dtype = max(data.shape[0] - 1, 1), data.dtype
-        self.components_, self.mean_ = found.directions.astype(dtype), data.mean.astype(dtype)
+        self._publish(result, found, total, data.mean.astype(data.dtype), data.shape[0])
+        return data
+
+    def _lock_free(self) -> bool:
+        # Picking the largest loadings takes the whole factor, so there is nothing to overlap.
+        suits = self.random_state is None and self.n_nonzero is None
+        return self.solver == "sapalm" or (self.solver == "auto" and suits)
+
+    def _solve_options(self, term: Prox, dtype: Any) -> dict[str, Any]:
+        tol = checks.number("tol", self.tol)
+        if stating.is_plain_pca(term):
+            tol = min(tol, _PCA_TOL)
+        if dtype == np.float32 and tol > 0:
+            tol = max(tol, 1e-6)  # rounding in the products hides anything smaller
+        return {
+            "workers": workers_for(self.n_jobs),
+            "tol": tol,
+            "max_epochs": checks.integer("max_iter", self.max_iter),
+            "seed": seed_for(self.random_state),
+            "progress": bool(self.verbose),
+        }
+
+    def _publish(
+        self, result: Result, found: Components, total: float, mean: Array, rows: int
+    ) -> None:
+        freedom, dtype = max(rows - 1, 1), mean.dtype
+        self.components_, self.mean_ = found.directions.astype(dtype), mean
         self.explained_variance_ = (found.adjusted / freedom).astype(dtype)
         self.projected_variance_ = (found.projected / freedom).astype(dtype)
         self.explained_variance_ratio_ = (found.adjusted / (total or 1)).astype(dtype)
         self.projected_variance_ratio_ = (found.projected / (total or 1)).astype(dtype)
-        self.n_components_, self.n_iter_ = problem.rank, result.epochs
+        self.n_components_, self.n_iter_ = len(found.directions), result.epochs
         self.error_ = result.history.objective
         self.result_: Result = result
-        return data
 
     @property
     def _n_features_out(self) -> int:

@@ -1,15 +1,25 @@
 """The method that `solve` uses when it is given none."""
 
 from asyncprox.engine.protocol import Method
+from asyncprox.methods.constrained.choice import choose_method
+from asyncprox.methods.factorization.terms import Terms
+from asyncprox.methods.palm import PALM
+from asyncprox.methods.sapalm import SAPALM
 from asyncprox.problems.base import Problem
+from asyncprox.problems.constrained import Constrained
+from asyncprox.problems.factorization import Factorization
 
 
 def default_method(problem: Problem, *, scheduled: bool) -> Method:
     """Pick a method; an asynchronous one if the caller chose a schedule."""
-    if type(problem).__name__ == "Constrained":
-        from asyncprox.methods.constrained.choice import choose_method
-
+    if isinstance(problem, Constrained):
         return choose_method(problem, scheduled=scheduled)
-    from asyncprox.methods.sapalm import SAPALM
+    return SAPALM() if scheduled or _has_tiles(problem) else PALM()
 
-    return SAPALM()
+
+def _has_tiles(problem: Problem) -> bool:
+    """Whether there are many weakly coupled blocks, on which lock-free updates pay."""
+    if not isinstance(problem, Factorization):
+        return False
+    terms = Terms.of(problem.left, problem.right, reformulate=True)
+    return terms.can_tile(0) and terms.can_tile(1)

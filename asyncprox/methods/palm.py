@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.methods.block_descent import Descent, check_shared_settings
-from asyncprox.methods.descent_runs import start_descent
+from asyncprox.methods.descent_runs import start_descent, useful_workers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +17,7 @@ class PALM(Method):
         xⱼ ← prox_{γ rⱼ}(xⱼ − γ ∇ⱼf(x)),   γ = step / Lⱼ,
 
     where Lⱼ is the Lipschitz constant of ∇ⱼf. The blocks of a factorisation are its two
-    factors, left first. With one block this is forward-backward splitting. The result has the
+    factors. With one block this is forward-backward splitting. The result has the
     same bits for any number of workers.
 
     Parameters
@@ -46,3 +46,6 @@ class PALM(Method):
 
     def start(self, problem: Any, context: Context) -> Run:
         return start_descent(problem, Descent(synchronous=True, **vars(self)), context)
+
+    def useful_workers(self, problem: Any) -> int:
+        return useful_workers(problem, Descent(synchronous=True, **vars(self)))

@@ -7,7 +7,7 @@ from asyncprox import checks
 from asyncprox.engine.order import ORDERS, Order
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.methods.block_descent import Descent, check_shared_settings
-from asyncprox.methods.descent_runs import start_descent
+from asyncprox.methods.descent_runs import start_descent, useful_workers
 from asyncprox.methods.step_rules import StepRule, check_step_rule
 
 
@@ -27,12 +27,13 @@ class SAPALM(Method):
     order
         "cyclic", "shuffle" (a new permutation each epoch) or "random" (independent draws).
     momentum
-        Extrapolate each block along its last move, and restart when that stops paying.
+        Extrapolate along the last move, and restart when that stops paying.
     sweeps
         Passes of proximal coordinate descent within a block, on one read of the other blocks.
-        0 takes the plain step above, and None chooses.
+        None chooses. 0 takes the plain step above, and turns off a factorisation's other short
+        cuts: rescaling, float32 early epochs, and those for sparse PCA.
     working_set
-        Let a `Composite` run pass over blocks that stay at zero, between checks.
+        For a `Composite`, work only on the pieces of x that are non-zero or about to move.
     warmup
         Epochs without stale reads at the start of a factorisation, which keep it out of poor
         local minima.
@@ -87,3 +88,6 @@ class SAPALM(Method):
 
     def start(self, problem: Any, context: Context) -> Run:
         return start_descent(problem, Descent(synchronous=False, **vars(self)), context)
+
+    def useful_workers(self, problem: Any) -> int:
+        return useful_workers(problem, Descent(synchronous=False, **vars(self)))

@@ -1,5 +1,6 @@
 """The matrix of a factorisation, with the statistics that every run needs."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from asyncprox.problems.factorization import Factorization
 
 _ENTRIES_PER_PART = 1 << 18
 _MOST_PARTS = 64
+_LARGE = 400_000  # entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Data:
         Each column's sum of squares, after centring.
     gaps
         A CSR pattern of the missing entries, where the centred matrix holds zeros, or None.
+    triangular
+        Whether ``stored`` is zero below its diagonal.
     """
 
     stored: Any
@@ -42,6 +46,7 @@ class Data:
     offset: Array | None
     column_energy: Array
     gaps: Any = None
+    triangular: bool = False
 
     @classmethod
     def of(cls, problem: Factorization, pool: Pool) -> "Data":
@@ -67,18 +72,26 @@ class Data:
     def shape(self) -> tuple[int, int]:
         return self.stored.shape[::-1] if self.transposed else self.stored.shape
 
-    @property
+    @functools.cached_property
     def is_sparse(self) -> bool:
         return scipy.sparse.issparse(self.stored)
 
     @property
-    def dtype(self) -> type:
+    def dtype(self) -> type[np.floating[Any]]:
         """The precision of the products and of the solution."""
         return np.float32 if self.stored.dtype == np.float32 else np.float64
 
-    @property
+    @functools.cached_property
     def energy(self) -> float:
         return float(self.column_energy.sum())
+
+    @functools.cached_property
+    def bears_rounding(self) -> bool:
+        """Whether float32 products are worth having early in a run, and good to about 1e-6."""
+        if self.is_sparse or self.stored.dtype != np.float64 or self.stored.size < _LARGE:
+            return False
+        offset_energy = 0.0 if self.offset is None else self.shape[0] * self.offset @ self.offset
+        return 1e-50 < self.energy < 1e50 and offset_energy < 100 * self.energy
 
     def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
         """Return a dense, centred float64 copy of part of the matrix."""

@@ -24,26 +24,32 @@ def scratch(slots: int, size: int) -> Array:
     return block[skip : skip + slots * size].reshape(slots, size)
 
 
-def bind_pull(data: Data, axis: int, edges: Array, rank: int, slots: int) -> tuple[Closure, Array]:
+def bind_pull(
+    data: Data, axis: int, edges: Array, rank: int, slots: int, rough: Array
+) -> tuple[Closure, Array]:
     """Return the `PULL` closure for the tiles of one factor: the left one if ``axis`` is 0.
 
     Also return the array in which it leaves the energy that it fills in at missing entries.
+    While ``rough[0]`` is set, data that bear it are multiplied in float32.
     """
     along_rows = (axis == 0) != data.transposed
     length, other_length = data.shape[axis], data.shape[1 - axis]
-    tables = _tables(edges, other_length, rank, slots) if data.is_sparse else None
-    if tables is not None:
-        pull = _sparse_pull(data, edges, along_rows, tables)
+    if data.is_sparse:
+        pull = _sparse_pull(data, edges, along_rows, _tables(edges, other_length, rank, slots))
     else:
-        single = data.dtype is np.float32
+        product = operands.mixed_product if data.bears_rounding else operands.dense_product
+        product = operands.single_product if data.dtype is np.float32 else product
+        singles = 0 if product is operands.dense_product else other_length
         dense = operands.Dense(
             data=data.stored,
             edges=edges,
             along_rows=along_rows,
-            singles=np.empty((slots, rank, other_length if single else 0), np.float32),
+            triangular=data.triangular,
+            rough=rough,
+            singles=np.empty((slots, rank, singles), np.float32),
             scales=scratch(slots, rank),
         )
-        pull = PULL.bind(operands.single_product if single else operands.dense_product, dense)
+        pull = PULL.bind(product, dense)
     if data.offset is not None:
         vectors = np.ones(data.shape[0]), data.offset
         centred = operands.Centred(
@@ -90,9 +96,12 @@ def _sparse_pull(data: Data, edges: Array, along_rows: bool, tables: operands.Ta
 class Multiplier:
     """Computes S·Aᵀ (axis 0) or S·A (axis 1) on the pool, for S of ``rank`` rows."""
 
-    def __init__(self, data: Data, axis: int, rank: int, pool: Pool) -> None:
+    def __init__(
+        self, data: Data, axis: int, rank: int, pool: Pool, rough: Array | None = None
+    ) -> None:
+        rough = np.zeros(1, bool) if rough is None else rough
         edges = tile_edges(data, axis, rank, pool.workers)
-        pull, self.filled_energy = bind_pull(data, axis, edges, rank, pool.workers)
+        pull, self.filled_energy = bind_pull(data, axis, edges, rank, pool.workers, rough)
         self._pool, self._shape = pool, (rank, data.shape[axis])
         self.job = operands.Multiplication(
             product=pull,

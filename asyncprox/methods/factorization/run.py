@@ -2,19 +2,19 @@
 
 import dataclasses
 
-import numpy as np
-
-from asyncprox.engine.protocol import Context, Measurement, Run
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.protocol import WORK_PER_WORKER, Context, Run
 from asyncprox.engine.schedules import Threads
-from asyncprox.kernels.frames import Array
 from asyncprox.memory import require_memory
 from asyncprox.methods.block_descent import Descent
 from asyncprox.methods.factorization.compression import Compression
 from asyncprox.methods.factorization.data import Data
-from asyncprox.methods.factorization.iteration import Iteration, as_solution, certified
-from asyncprox.methods.factorization.pulls import Multiplier
+from asyncprox.methods.factorization.iteration import Iteration
+from asyncprox.methods.factorization.lifted import Lifted
+from asyncprox.methods.factorization.scheduled import ScheduledIteration
 from asyncprox.methods.factorization.start import given_start, pca_start, singular_start
 from asyncprox.methods.factorization.terms import Terms, warn_if_unbounded
+from asyncprox.methods.factorization.tiling import TILES_PER_WORKER, most_tiles
 from asyncprox.methods.factorization.workspace import Staffing, Workspace
 from asyncprox.problems.factorization import Factorization
 
@@ -22,15 +22,14 @@ from asyncprox.problems.factorization import Factorization
 def start_factorization(problem: Factorization, descent: Descent, context: Context) -> Run:
     """Check the request, choose the data to iterate on and the start, and return the run."""
     pool, rank, seed = context.pool, problem.rank, context.seed
-    staffing = _staffing(context)
+    staffing = _staffing(problem, descent, context)
     _check_memory(problem, staffing)
     start = None if context.x0 is None else given_start(context.x0, problem.A.shape, rank)
     warn_if_unbounded(problem.left, problem.right)
     terms = Terms.of(problem.left, problem.right, reformulate=descent.sweeps != 0)
     data = working = Data.of(problem, pool)
 
-    exact_gradients = not (descent.noise or descent.batch_size)
-    if terms.is_pca and exact_gradients and Compression.pays(data, rank):
+    if _compresses(problem, descent):
         if "compression" not in problem._derived:
             problem._derived["compression"] = Compression.of(data, pool)
         compression = problem._derived["compression"]
@@ -38,7 +37,7 @@ def start_factorization(problem: Factorization, descent: Descent, context: Conte
         if start is not None:
             start[0] = compression.shrink(start[0], data, pool)
     if start is None and terms.is_pca:
-        start = pca_start(working, rank, terms, descent, pool, seed)
+        start = pca_start(working, rank, terms, pool, seed)
         descent = dataclasses.replace(descent, warmup=0)  # that start was synchronous already
     elif start is None:
         start = singular_start(working, rank, terms, pool, seed)
@@ -47,49 +46,19 @@ def start_factorization(problem: Factorization, descent: Descent, context: Conte
     space.load(start)
     if descent.sweeps != 0:
         space.rescale()
-    executor = None if descent.synchronous else context.executor
+    if descent.synchronous:
+        run = Iteration(space, descent, context.tol)
+    else:
+        run = ScheduledIteration(space, descent, context)
     if working is data:
-        return Iteration(space, descent, context.tol, executor, seed)
-    whole = Workspace(data, rank, terms, descent, Staffing(pool, pool.workers), seed)
-    return CompressedIteration(whole, space, descent, context.tol, executor, seed)
+        return run
+    return Lifted(run, Workspace(data, rank, terms, descent, Staffing(pool, usable_cores()), seed))
 
 
-class CompressedIteration(Iteration):
-    """Iterates on compressed data, but answers for the user's own."""
-
-    def __init__(self, whole: Workspace, *arguments) -> None:  # type: ignore[no-untyped-def]
-        super().__init__(*arguments)
-        self._whole = whole
-        self._scores = Multiplier(whole.data, 0, whole.rank, whole.pool)
-        self._lifted = False
-
-    def advance(self, epochs: int) -> float:
-        self._lifted = False
-        return super().advance(epochs)
-
-    def _lift(self) -> Workspace:
-        """Find the best scores on the user's data for the present loadings."""
-        whole, right, terms = self._whole, self.space.factors[1], self.space.terms
-        if not self._lifted:
-            ridge = terms.alpha / terms.radius**2 * np.abs(right).sum(axis=1)
-            curvature = right @ right.T + np.diag(ridge)
-            unit = np.sqrt(np.diagonal(curvature))
-            unit = np.divide(1, unit, np.zeros_like(unit), where=unit > 0)[:, None]
-            inverse = unit * np.linalg.pinv(unit * curvature * unit.T, hermitian=True) * unit.T
-            whole.load((self._scores(inverse @ right), right))
-            whole.rescale()
-            self._lifted = True
-        return whole
-
-    def certify(self) -> Measurement:
-        return certified(self._lift())
-
-    def solution(self) -> tuple[list[Array], None]:
-        return as_solution(self._lift().factors, self._whole.data.dtype), None
-
-
-def _staffing(context: Context) -> Staffing:
+def _staffing(problem: Factorization, descent: Descent, context: Context) -> Staffing:
     pool, executor = context.pool, context.executor
+    if descent.synchronous:  # the same tiles for any number of workers give the same bits
+        return Staffing(pool, min(usable_cores(), useful_workers(problem, descent)))
     if isinstance(executor, Threads):
         return Staffing(pool, pool.workers)
     return Staffing(pool, executor.nominal_delay + 1, simulated_slots=executor.slots)
@@ -104,3 +73,18 @@ def _check_memory(problem: Factorization, staffing: Staffing) -> None:
         f"A factorisation of {n}×{p} data with rank {rank} on {slots} workers",
         "Lower the rank (n_components) or the number of workers.",
     )
+
+
+def useful_workers(problem: Factorization, descent: Descent) -> int:
+    """Return how many workers the data that the run iterates on can keep busy."""
+    n, p = problem.A.shape
+    rows = p if _compresses(problem, descent) else n
+    tiles = [most_tiles(length, problem.rank) for length in (rows, p)]
+    limit = max(tiles) if descent.synchronous else sum(tiles) // TILES_PER_WORKER
+    return max(1, min(int(problem.work * rows / n // WORK_PER_WORKER), limit))
+
+
+def _compresses(problem: Factorization, descent: Descent) -> bool:
+    exact_gradients = not (descent.noise or descent.batch_size)
+    terms = Terms.of(problem.left, problem.right, reformulate=descent.sweeps != 0)
+    return terms.is_pca and exact_gradients and Compression.pays(problem)

@@ -1,22 +1,28 @@
 """Where a factorisation starts. Factors here have one row per component."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from asyncprox import checks
 from asyncprox.engine.pool import Pool
+from asyncprox.engine.program import Program
+from asyncprox.kernels.factor_checks import Trial, pursue
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.workers import TASK
 from asyncprox.methods.block_descent import Descent
 from asyncprox.methods.factorization.data import Data
-from asyncprox.methods.factorization.iteration import Iteration
 from asyncprox.methods.factorization.spectrum import leading_subspace
 from asyncprox.methods.factorization.terms import Terms, row_norms
 from asyncprox.methods.factorization.workspace import Staffing, Workspace
-from asyncprox.prox import Prox
+from asyncprox.prox import L1, Prox
 
 _SPARE = 8  # directions beyond the rank, which speed up subspace iteration
+_MOST_TASKS = 100
+_CHEAP = 100_000  # multiplications in a product, below which more trials cost next to nothing
+_TRIAL_TOL = 3e-3
+_SAME = 2e-4  # the relative difference in gain within which two trials agree
+_TRIAL = Descent(synchronous=False, momentum=True, sweeps=2, working_set=False, step=1.0)
 
 
 def given_start(x0: Any, shape: tuple[int, int], rank: int) -> list[Array]:
@@ -60,38 +66,51 @@ def _feasible(left: Array, right: Array, terms: Terms) -> list[Array]:
     return [project(terms.applied[0], (signs * left).T).T, project(terms.applied[1], signs * right)]
 
 
-SET = dict(size=lambda k: 2 * k, gap=1e-3, tol=1e-3, starts=("svd",))
+def pca_start(data: Data, rank: int, terms: Terms, pool: Pool, seed: int) -> list[Array]:
+    """Solve sparse PCA within the data's leading subspace, where an epoch costs very little.
 
-
-def pca_start(
-    data: Data, rank: int, terms: Terms, descent: Descent, pool: Pool, seed: int
-) -> list[Array]:
-    """Solve sparse PCA within the data's leading subspace, where an epoch costs very little."""
-    basis, projection = leading_subspace(data, rank, SET["size"](rank), pool, seed, SET["gap"])
-    coarse = dataclasses.replace(
-        descent, synchronous=True, order="cyclic", noise=0.0, batch_size=None
-    )
-    space = Workspace(Data.plain(projection), rank, terms, coarse, Staffing(pool, 1), seed)
-    best = None
-    for name in SET["starts"]:
-        scores = np.eye(rank, len(basis))
-        if name == "varimax":
-            R = np.eye(rank)
-            V = scores @ projection
-            for _ in range(SET.get("vits", 15)):
-                u, _, vt = np.linalg.svd(((R @ V) ** 3) @ V.T)
-                R = u @ vt
-            scores = R @ scores
-        if name == "random":
-            scores = np.linalg.qr(np.random.default_rng().standard_normal((rank, rank)))[0] @ scores
-        space.load(_feasible(scores * terms.radius, scores @ projection / terms.radius, terms))
-        run = Iteration(space, coarse, SET["tol"], None, seed)
-        for _ in range(100):
-            run.advance(run.interval())
-            state = run.measure()
-            if not state.residual > SET["tol"]:
-                break
-        if best is None or state.objective < best[0]:
-            best = (state.objective, [f.copy() for f in space.factors])
-    left, right = best[1]
+    The problem has many local minima. So trials from PCA's components, and from random rotations
+    of them, run in pairs until enough agree on the best objective.
+    """
+    basis, projection = leading_subspace(data, rank, max(2 * rank, rank + 2 * _SPARE), pool, seed)
+    coarse, rng = Data.plain(projection), np.random.default_rng([seed, 4])
+    rotates = terms.alpha > 0 or type(terms.applied[1]) is not L1 or terms.applied[1].nonnegative
+    spaces = [
+        Workspace(coarse, rank, terms, _TRIAL, Staffing(pool, 1), seed) for _ in range(1 + rotates)
+    ]
+    quorum = 4 if projection.size * rank < _CHEAP else 2
+    gains: list[float] = []
+    while len(gains) < 2 * quorum + 2:
+        for space in spaces:
+            scores = np.eye(rank, len(basis))
+            if gains or space is not spaces[0]:
+                scores = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ scores
+            space.load(_feasible(scores * terms.radius, scores @ projection / terms.radius, terms))
+        for space, loss in zip(spaces, _pursue(spaces, pool), strict=True):
+            gains.append(0.5 * coarse.energy - loss - terms.value(*space.factors))
+            # Among trials that agree the first is kept, so that rounding does not choose.
+            if len(gains) == 1 or gains[-1] > (1 + _SAME) * max(gains[:-1]):
+                left, right = (factor.copy() for factor in space.factors)
+        if not rotates or sum(gain >= (1 - _SAME) * max(gains) for gain in gains) >= quorum:
+            break
     return [left @ basis, right]
+
+
+def _pursue(spaces: list[Workspace], pool: Pool) -> list[float]:
+    """Run each workspace on a thread of its own until it settles, and return the losses."""
+    trials = [
+        Trial(
+            sides=space.sides,
+            energy=space.data.energy,
+            tol=_TRIAL_TOL,
+            ticket=0,
+            loss=0,
+            settled=False,
+        )
+        for space in spaces
+    ]
+    number = np.arange(len(trials))
+    tasks = TASK.table([TASK.bind(pursue, trial) for trial in trials])
+    program = Program(tasks, task=number, index=number, gate=0 * number, width=len(trials))
+    pool.run(program, _MOST_TASKS, interruptible=True)
+    return [trial.loss for trial in trials]

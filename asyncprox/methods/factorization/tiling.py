@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from asyncprox.kernels.factors import GRANULE
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.factorization.data import Data
 
-_TILES_PER_WORKER = 4  # with fewer, reads are too stale for momentum
+_GRANULE = 8  # tiles begin at multiples of this, and so share few cache lines
+TILES_PER_WORKER = 4  # with fewer, reads are too stale for momentum
 _WIDEST_DENSE = 384  # long enough to stream from memory, short enough to sweep in the cache
 _WIDEST_SPARSE = 4096  # each tile of columns visits every row, so there should be few
 
@@ -14,20 +14,30 @@ _WIDEST_SPARSE = 4096  # each tile of columns visits every row, so there should 
 def tile_edges(data: Data, axis: int, rank: int, workers: int) -> Array:
     """Cut the rows (axis 0) or columns (axis 1) of the data into tiles of about equal work."""
     length = data.shape[axis]
-    granules = -(-length // GRANULE)
-    tiles = -(-length // (_WIDEST_SPARSE if data.is_sparse else _WIDEST_DENSE))
+    granules = -(-length // _GRANULE)
+    tiles = -(-length // _widest(data, axis, rank))
     if workers > 1:
-        # A tile narrower than this would spend more on its Gram matrix than it saves.
-        affordable = max(2 * _TILES_PER_WORKER, length // max(32, 2 * rank))
-        tiles = max(tiles, min(_TILES_PER_WORKER * workers, affordable))
+        tiles = max(tiles, min(TILES_PER_WORKER * workers, most_tiles(length, rank)))
         tiles += -tiles % workers if tiles > workers else 0
     tiles = min(tiles, granules)
     if data.is_sparse:
-        work = np.add.reduceat(_non_zeros(data, axis) + rank, np.arange(0, length, GRANULE))
+        work = np.add.reduceat(_non_zeros(data, axis) + rank, np.arange(0, length, _GRANULE))
         cuts = np.searchsorted(np.cumsum(work), np.arange(1, tiles) * (work.sum() / tiles)) + 1
     else:
         cuts = np.arange(1, tiles) * granules // tiles
-    return np.unique(np.concatenate(([0], np.minimum(cuts * GRANULE, length), [length])))
+    return np.unique(np.concatenate(([0], np.minimum(cuts * _GRANULE, length), [length])))
+
+
+def most_tiles(length: int, rank: int) -> int:
+    """Return how many tiles a factor can afford: narrower ones spend most on the Gram matrix."""
+    return max(2 * TILES_PER_WORKER, length // max(32, 2 * rank))
+
+
+def _widest(data: Data, axis: int, rank: int) -> int:
+    if data.is_sparse:
+        return _WIDEST_SPARSE
+    # With little data to stream, the sweeps take the time, and want the first-level cache.
+    return _WIDEST_DENSE if data.shape[1 - axis] > 16 * rank else max(32, 1280 // rank // 32 * 32)
 
 
 def _non_zeros(data: Data, axis: int) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.program import Phase, Program
-from asyncprox.kernels import factors, sweeps
+from asyncprox.kernels import factor_checks, factors, sweeps
 from asyncprox.kernels.atomics import STRIDE
 from asyncprox.kernels.closures import Closure
-from asyncprox.kernels.factors import DERIVE, DESCEND, FIT, GRANULE, MOVES, OVERSHOOT
+from asyncprox.kernels.factors import DERIVE, DESCEND, MOVES
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.operands import PULL, kept_product
 from asyncprox.kernels.updates import STAGE, Stages
@@ -67,12 +67,16 @@ class Workspace:
         self.stepping = descent.stepping(self.blocks, np.array([descent.step]), seed)
         exact = dataclasses.replace(descent, noise=0.0, batch_size=None)
         self._exact_stepping = exact.stepping(self.blocks, np.ones(1), seed)
+        self.rough = np.zeros(1, bool)  # see `bind_pull`
         self._multipliers: dict[int, Multiplier] = {}
         self._filled_energy = [np.zeros(0), np.zeros(0)]
         self._side = [self._new_side(axis, edges[axis]) for axis in (0, 1)]
         self._first, self._second = (self._side[axis] for axis in self._order)
-        self._sides = factors.Sides(
-            first=self._first, second=self._second, spare_slot=staffing.simulated_slots
+        self.sides = factors.Sides(
+            first=self._first,
+            second=self._second,
+            totals=np.zeros((2, MOVES + 2 * rank)),
+            spare_slot=staffing.simulated_slots,
         )
 
     def _new_factor(self, axis: int) -> factors.Factor:
@@ -102,7 +106,7 @@ class Workspace:
             momentum=own.shown is not own.values,
             restarted_at=0,
             report_from=NEVER,
-            report=np.zeros((-(-edges[-1] // GRANULE), MOVES + 2 * rank)),
+            report=np.zeros((edges.size - 1, MOVES + 2 * rank)),
             seen=np.zeros((slots, STRIDE), np.int64),
             sampled_grams=scratch(slots, rank * rank if self._descent.batch_size else 0),
             pulls=scratch(slots, tile),
@@ -113,10 +117,14 @@ class Workspace:
     def _bind_pull(self, axis: int, edges: Array) -> Closure:
         if self._descent.synchronous and not self.terms.can_tile(axis):
             # The prox needs the whole factor, but its product can still be shared out.
-            multiplier = self._multipliers[axis] = Multiplier(self.data, axis, self.rank, self.pool)
+            multiplier = self._multipliers[axis] = Multiplier(
+                self.data, axis, self.rank, self.pool, self.rough
+            )
             self._filled_energy[axis] = multiplier.filled_energy
             return PULL.bind(kept_product, multiplier.job)
-        pull, self._filled_energy[axis] = bind_pull(self.data, axis, edges, self.rank, self._slots)
+        pull, self._filled_energy[axis] = bind_pull(
+            self.data, axis, edges, self.rank, self._slots, self.rough
+        )
         return pull
 
     def _bind_descent(self, axis: int, shared: dict[str, Array]) -> tuple[Closure, Closure]:
@@ -150,7 +158,7 @@ class Workspace:
     def stages(self) -> tuple[Stages, Closure]:
         """Return the stages of an update, and its ``reveal``."""
         names = ("read", "prepare", "propose", "write", "reveal")
-        *bound, reveal = (STAGE.bind(getattr(factors, name), self._sides) for name in names)
+        *bound, reveal = (STAGE.bind(getattr(factors, name), self.sides) for name in names)
         return Stages(**dict(zip(names, bound, strict=False))), reveal
 
     def load(self, start: Sequence[Array], ticket: int = 0) -> None:
@@ -162,10 +170,7 @@ class Workspace:
 
     def restart(self, ticket: int) -> None:
         """Drop the momentum, and let it build again from ``ticket`` on."""
-        own = self._second.own
-        own.shown[:] = own.values
-        own.version[0] += 1
-        self._second.restarted_at = ticket
+        factor_checks.restart(self.sides, ticket)
 
     def rescale(self) -> bool:
         """Move each component's scale to where it costs least. Return whether any rule applies."""
@@ -184,7 +189,7 @@ class Workspace:
 
     def run_in_order(self, first_ticket: int, epochs: int) -> int:
         """Run synchronous epochs, and return the tasks left undone at the time limit."""
-        update = TASK.bind(factors.update, self._sides)
+        update = TASK.bind(factors.update, self.sides)
         tickets = range(first_ticket, first_ticket + self.blocks * epochs, self.blocks)
         program = Program.of(*(phase for at in tickets for phase in self._phases(update, at)))
         return program.task.size - self.pool.run(program, interruptible=True)
@@ -201,35 +206,30 @@ class Workspace:
 
     def assess(self) -> Report:
         """Recompute the report from the factors and the data, without changing the run."""
-        with self._without_momentum_or_noise():
-            self.pool.run(Program.of(*self._phases(TASK.bind(factors.assess, self._sides), 0)))
+        with self._exactly():
+            self.pool.run(Program.of(*self._phases(TASK.bind(factors.assess, self.sides), 0)))
         return self.report()
 
     @contextlib.contextmanager
-    def _without_momentum_or_noise(self) -> Iterator[None]:
+    def _exactly(self) -> Iterator[None]:
+        """Leave out momentum, noise, minibatches and rounding for a while."""
         own = self._second.own
         shown, own.shown = own.shown, own.values
+        rough, self.rough[0] = self.rough[0], False
         self._first.stepping = self._second.stepping = self._exact_stepping
         own.version[0] += 1
         self.report_from(NEVER)
         try:
             yield
         finally:
-            own.shown = shown
+            own.shown, self.rough[0] = shown, rough
             self._first.stepping = self._second.stepping = self.stepping
-            own.version[0] += 1
+            for factor in self._factors:
+                factor.version[0] += 1
 
     def report(self) -> Report:
-        """Sum the tiles' reports.
-
-        The residual is the move that an update makes, relative to the size of the component that
-        it moves, as a root mean square over the components of the worse factor.
-        """
-        totals = np.array([self._first.report.sum(axis=0), self._second.report.sum(axis=0)])
-        moves, sizes = totals[:, MOVES : MOVES + self.rank], totals[:, MOVES + self.rank :]
-        energy = self.data.energy
-        # A component that is vanishing never settles relative to itself.
-        negligible = 1e-6 * sizes.sum() / sizes.size + 1e-10 * energy + 1e-300
-        residual = np.sqrt((moves / (sizes + moves + negligible)).sum(axis=1).max() / self.rank)
-        loss = 0.5 * energy + totals[1, FIT] + self._filled_energy[self._order[1]].sum()
-        return Report(max(loss, 0.0), residual, totals[1, OVERSHOOT] > 0)
+        """Sum the tiles' reports."""
+        loss, residual, overshot = factor_checks.summarise(self.sides, self.data.energy)
+        return Report(
+            max(loss + self._filled_energy[self._order[1]].sum(), 0.0), residual, overshot
+        )
