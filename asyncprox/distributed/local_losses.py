@@ -1,0 +1,110 @@
+"""One chunk's share of a least-squares loss, and its prox. All of this runs on the workers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from asyncprox import checks
+from asyncprox.engine.blas import single_threaded_blas
+from asyncprox.kernels.frames import Array
+from asyncprox.smooth.matrices import multiply
+
+_LARGEST_FACTOR = 2000  # the short side of a chunk beyond which iterating costs less
+_PANEL_ENTRIES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Units:
+    """The standardised data are (X − mean)/scale and y − level."""
+
+    mean: Array
+    scale: Array
+    level: float
+
+
+class Loss:
+    """f(x) = ‖Ax − b‖² / 2 rows, for a standardised chunk A that is never formed."""
+
+    def __init__(self, X: Any, y: Any, units: Units) -> None:
+        self.X, self.units = checks.matrix("X", X, check_finite=False), units
+        self.target = np.asarray(y, np.float64) - units.level
+
+    def forward(self, x: Array) -> Array:
+        x = x / self.units.scale
+        return multiply(self.X, x) - self.units.mean @ x
+
+    def backward(self, misfit: Array) -> Array:
+        pull = multiply(self.X.T, misfit) - self.units.mean * misfit.sum()
+        return pull / (self.units.scale * len(misfit))
+
+    def at(self, x: Array) -> tuple[float, Array]:
+        """Return the value and the gradient."""
+        misfit = self.forward(x) - self.target
+        return float(misfit @ misfit) / (2 * len(misfit)), self.backward(misfit)
+
+    def prox(self, x: Array, rho: float, guess: Array) -> Array:
+        """Return argmin f + ρ‖· − x‖²/2, by conjugate gradients from a guess."""
+
+        def curve(move: Array) -> Array:
+            return self.backward(self.forward(move)) + rho * move
+
+        hessian = LinearOperator((x.size, x.size), curve, dtype=np.float64)
+        return guess - cg(hessian, self.at(guess)[1] + rho * (guess - x), rtol=1e-4)[0]
+
+
+@dataclass(frozen=True)
+class FactoredLoss:
+    """A `Loss` in the eigenvectors of its Hessian, where the prox is exact for every ρ."""
+
+    vectors: Array  # (rank, columns)
+    curvatures: Array
+    pull: Array  # the negated gradient at zero, in those vectors
+    constant: float
+
+    def at(self, x: Array) -> tuple[float, Array]:
+        x = self.vectors @ x
+        slope = self.curvatures * x - self.pull
+        return self.constant + x @ (slope - self.pull) / 2, slope @ self.vectors
+
+    def prox(self, x: Array, rho: float, guess: Array) -> Array:
+        slope = self.curvatures * (self.vectors @ x) - self.pull
+        return x - slope / (self.curvatures + rho) @ self.vectors
+
+
+def factorise(X: Any, y: Any, units: Units) -> FactoredLoss | None:
+    """Return the chunk's loss in factors, unless those would cost too much time or memory."""
+    loss = Loss(X, y, units)
+    (rows, columns), sparse = X.shape, scipy.sparse.issparse(X)
+    short, X = min(rows, columns), loss.X.tocsr() if sparse else loss.X
+    if short > _LARGEST_FACTOR or (sparse and short * columns > max(4 * X.nnz, _PANEL_ENTRIES)):
+        return None
+    height = max(columns, _PANEL_ENTRIES // columns)
+    parts = (X[top : top + height] for top in range(0, rows, height))
+    panels = (((part.toarray() if sparse else part) - units.mean) / units.scale for part in parts)
+    with single_threaded_blas():
+        if rows < columns:
+            _, values, vectors = np.linalg.svd(next(panels), full_matrices=False)
+            squares = values**2
+        else:
+            squares, vectors = np.linalg.eigh(sum(panel.T @ panel for panel in panels))
+            vectors = np.ascontiguousarray(vectors.T)
+        constant, slope = loss.at(np.zeros(columns))
+    return FactoredLoss(vectors, np.maximum(squares, 0) / rows, -vectors @ slope, constant)
+
+
+def evaluate(X: Any, y: Any, message: tuple[Units, Array]) -> Array:
+    """Return the value and then the gradient, summed over the rows, from the data themselves."""
+    with single_threaded_blas():
+        return len(y) * np.append(*Loss(X, y, message[0]).at(message[1]))
+
+
+def respond(
+    X: Any, y: Any, factored: FactoredLoss | None, units: Units, points: Array, rho: float
+) -> tuple[Array, float, Array]:
+    """Return the prox of the first point, and the value and the gradient at the second."""
+    loss = factored or Loss(X, y, units)
+    with single_threaded_blas():
+        return loss.prox(points[0], rho, points[1]), *loss.at(points[1])

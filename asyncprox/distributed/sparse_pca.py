@@ -1,0 +1,169 @@
+"""Sparse PCA of rows that stay on their workers.
+
+Given the loadings V, the best scores of any rows A lie in the span of AVᵀ. So each shard projects
+its rows on that span, widened by the last few V, and the client solves the small problem whose
+data are those projections. A stale projection only narrows the choice of that shard's scores.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from asyncprox.distributed.chunks import Chunks
+from asyncprox.distributed.columns import Columns
+from asyncprox.distributed.sketches import Shards
+from asyncprox.engine.protocol import Context, Measurement, Method, Run
+from asyncprox.engine.result import Delays
+from asyncprox.kernels.frames import Array
+from asyncprox.methods.factorization.terms import Terms
+from asyncprox.methods.palm import PALM
+from asyncprox.problems.base import Problem
+from asyncprox.problems.factorization import Factorization
+from asyncprox.prox import Prox
+
+_MEMORY = 3  # the loadings whose span a query holds
+_LEAST_SPARE = 16  # directions beyond the rank
+_MOST_POWERS, _POWER_GAIN = 8, 1e-3  # passes for the start, and what one must add to go on
+_MOST_CHECKS = 30  # of a solve of the small problem
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedPCA(Problem):
+    """A centred `Factorization` of chunks, with the terms of sparse PCA."""
+
+    chunks: Chunks
+    columns: Columns
+    rank: int
+    left: Prox
+    right: Prox
+
+    @property
+    def work(self) -> float:
+        return 4.0 * _MEMORY * self.rank**2 * self.chunks.shape[1]  # on the client
+
+
+@dataclass(frozen=True)
+class ProjectedPALM(Method):
+    """PALM on the shards' projections. An epoch is as many answers as there are shards.
+
+    ``x0`` is the loadings alone. The solution's left factor has no rows, since the scores never
+    come to the client.
+    """
+
+    stale: bool
+
+    def start(self, problem: Any, context: Context) -> Run:
+        return _Run(
+            problem, context, Shards(problem.chunks, problem.columns, asynchronous=self.stale)
+        )
+
+
+class _Run(Run):
+    def __init__(self, problem: ChunkedPCA, context: Context, shards: Shards) -> None:
+        self._problem, self._context, self._shards = problem, context, shards
+        self._alpha = Terms.of(problem.left, problem.right, reformulate=True).alpha
+        self._width = max(_MEMORY * problem.rank, problem.rank + _LEAST_SPARE)
+        self._data = self._earlier = self._leading_projection()
+        self._loadings: Array = context.x0
+        if context.x0 is None:
+            self._loadings = self._improved(self._small_run(None), context.tol)
+        self._latest, self._answers = Measurement(math.inf, 1.0), 0
+        self._residuals = np.ones(len(shards))  # as each shard's last answer left it
+
+    def interval(self) -> int:
+        return 1
+
+    def advance(self, epochs: int) -> float:
+        for _ in range(epochs):
+            loadings = self._loadings
+            while self._answers < len(self._shards):
+                delays = self._shards.update(self._basis())
+                self._context.executor.delays += Delays.of(np.fromiter(delays.values(), np.int64))
+                self._answers += len(delays)
+                self._residuals[list(delays)] = self._refit()
+            self._answers -= len(self._shards)
+            self._earlier = np.vstack([loadings, self._earlier])[: self._width - len(loadings)]
+        return epochs
+
+    def measure(self) -> Measurement:
+        return Measurement(self._latest.objective, self._residuals.max())
+
+    def certify(self) -> Measurement:
+        """With the loadings in every shard's span, the small problem has the true gradients."""
+        self._shards.refresh(self._basis())
+        return self._reviewed()[1]
+
+    def solution(self) -> tuple[list[Array], None]:
+        dtype = self._problem.chunks.dtype
+        return [np.zeros((0, self._problem.rank), dtype), self._loadings.astype(dtype)], None
+
+    def _refit(self) -> float:
+        """Fit the loadings to the latest answers, and return their residual before that."""
+        if not all(map(len, self._shards.projections)):
+            return 1.0  # the loadings are not to forget the rows of a shard yet to be heard
+        run, self._latest = self._reviewed()
+        dead = np.count_nonzero(~self._loadings.any(axis=1))
+        self._loadings = self._improved(
+            run, max(self._context.tol, 0.1 * self._latest.residual) / 3
+        )
+        revived = np.count_nonzero(~self._loadings.any(axis=1)) < dead
+        return 1.0 if revived else self._latest.residual
+
+    def _reviewed(self) -> tuple[Run, Measurement]:
+        """Start on the latest projections, from the loadings and their best scores."""
+        data = self._data = np.vstack(self._shards.projections)
+        right = self._loadings
+        curvature = right @ right.T + np.diag(self._alpha * np.abs(right).sum(axis=1))
+        scores = data @ right.T @ np.linalg.pinv(curvature, hermitian=True)
+        run = self._small_run([scores, right])
+        state, outside = (
+            run.certify(),
+            self._problem.columns.column_energy.sum() - np.vdot(data, data),
+        )
+        return run, Measurement(state.objective + max(outside, 0.0) / 2, state.residual)
+
+    def _small_run(self, start: list[Array] | None) -> Run:
+        problem = self._problem
+        small = Factorization(self._data, problem.rank, problem.left, problem.right)
+        return PALM().start(
+            small, dataclasses.replace(self._context, x0=start, tol=self._context.tol / 3)
+        )
+
+    @staticmethod
+    def _improved(run: Run, tol: float) -> Array:
+        for _ in range(_MOST_CHECKS):
+            run.advance(run.interval())
+            if not run.measure().residual > tol:
+                break
+        return run.solution()[0][1]
+
+    def _basis(self) -> Array:
+        """Span the last loadings. A vanished component stands for the worst fitted column."""
+        loadings, data = self._loadings.copy(), self._data
+        dead = np.flatnonzero(~loadings.any(axis=1))[: loadings.shape[1]]
+        if dead.size:
+            fitted = np.linalg.qr(data @ np.delete(loadings, dead, axis=0).T)[0].T @ data
+            misfit = self._problem.columns.column_energy - np.einsum("ij,ij->j", fitted, fitted)
+            loadings[dead, np.argsort(-misfit, kind="stable")[: dead.size]] = 1.0
+        return _orthonormal(np.vstack([loadings, self._earlier])[: self._width])
+
+    def _leading_projection(self) -> Array:
+        """Project all the data on about its leading singular vectors, by subspace iteration."""
+        problem, captured = self._problem, 0.0
+        rng = np.random.default_rng([self._context.seed, 2])
+        rows = rng.standard_normal((self._width, problem.chunks.shape[1]))
+        for _ in range(_MOST_POWERS):
+            rows = self._shards.total(_orthonormal(rows)).projection(problem.chunks.dtype)
+            squares, rotation = np.linalg.eigh(rows @ rows.T)
+            rows = rotation.T[::-1] @ rows
+            previous, captured = captured, squares[::-1][: problem.rank].sum()
+            if captured - previous <= _POWER_GAIN * captured:
+                break
+        return rows
+
+
+def _orthonormal(rows: Array) -> Array:
+    return np.ascontiguousarray(np.linalg.qr(rows.T)[0].T)

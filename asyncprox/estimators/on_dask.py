@@ -1,0 +1,114 @@
+"""What the estimators do with a Dask array. They import this only once they are given one."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from asyncprox import checks
+from asyncprox.distributed.chunks import Chunks, by_rows
+from asyncprox.distributed.columns import Columns
+from asyncprox.distributed.group_lasso import ChunkedLasso, ConsensusADMM
+from asyncprox.distributed.sketches import Shards
+from asyncprox.distributed.sparse_pca import ChunkedPCA, ProjectedPALM
+from asyncprox.estimators import sparse_pca_problem as stating
+from asyncprox.estimators.components import described, principal_axes, spanning_rows, unit_rows
+from asyncprox.kernels.frames import Array
+from asyncprox.memory import require_memory
+from asyncprox.solving import solve
+
+_QUERY_COPIES = 16  # arrays of the loadings' size that the client holds for each shard
+
+
+def fit_sparse_pca(model: Any, X: Any) -> Columns:
+    """Set the fitted attributes of a `SparsePCA`, and return the statistics of the columns."""
+    if model.allow_nan:
+        raise ValueError("allow_nan=True needs X in memory, not a Dask array: impute it first")
+    if model.U_init is not None:
+        raise ValueError("U_init cannot be used with a Dask array, where V_init is enough")
+    X = by_rows(X)
+    rank, term = model._loadings(features := X.shape[1])
+    require_memory(
+        8.0 * _QUERY_COPIES * rank * features,
+        f"Sparse PCA of {features} features with {rank} components",
+        "Lower n_components.",
+    )
+    options, start = model._solve_options(term, X.dtype), _first_loadings(model, (rank, features))
+    chunks = Chunks(X)
+    columns = Columns.of(chunks, center=True)
+    problem = ChunkedPCA(chunks, columns, rank, stating.SCORES, term)
+    result = solve(problem, ProjectedPALM(stale=model._lock_free()), x0=start, **options)
+
+    plain = stating.is_plain_pca(term)
+    directions = spanning_rows(result.x[1]) if plain else unit_rows(result.x[1])
+    scatter = Shards(chunks, columns, asynchronous=False).total(directions).overlap
+    if plain:
+        found = principal_axes(directions, scatter)
+    else:
+        found = described(directions, scatter, reorder=np.ndim(model.n_nonzero) == 0)
+    model._publish(
+        result, found, columns.column_energy.sum(), columns.mean.astype(chunks.dtype), len(X)
+    )
+    validate_data(model, X, skip_check_array=True)
+    return columns
+
+
+def columns_of(X: Any) -> Columns:
+    """Return the means and spreads of the columns."""
+    return Columns.of(Chunks(X), center=True)
+
+
+def fit_group_lasso(model: Any, X: Any, y: Any) -> None:
+    """Set the fitted attributes of a `GroupLasso`."""
+    if model.solver not in ("auto", "admm"):
+        raise ValueError(f"solver={model.solver!r} needs X in memory; a Dask array takes 'admm'")
+    if y is None:
+        raise ValueError("GroupLasso requires y to be passed, but the target y is None")
+    X = by_rows(X)
+    groups, weights = model._penalty(X.shape[1])
+    chunks, earlier = Chunks(X, y), getattr(model, "coef_", np.empty(0))
+    columns = Columns.of(chunks, center=model.fit_intercept)
+    start = earlier if model.warm_start and earlier.shape == X.shape[1:] else None
+    problem = ChunkedLasso(chunks, columns, groups, weights)
+    model.result_ = result = solve(problem, ConsensusADMM(), x0=start, **model._solve_options())
+    model.coef_, model.n_iter_ = result.x[0].astype(chunks.dtype), result.epochs
+    model.intercept_ = chunks.dtype.type(columns.mean[-1] - columns.mean[:-1] @ result.x[0])
+    validate_data(model, X, y, skip_check_array=True)
+
+
+def lazily(method: Callable[[Any], Any], X: Any, width: int, tail: tuple[int, ...]) -> Any:
+    """Apply a fitted estimator's method to each chunk of ``width`` columns, when asked to.
+
+    Each row gives a result of shape ``tail``.
+    """
+    X, model = by_rows(X), copy.copy(method.__self__)  # type: ignore[attr-defined]
+    if X.shape[1] != width:
+        raise ValueError(
+            f"X has {X.shape[1]} features, but {type(model).__name__} is expecting {width}"
+        )
+    for name in ("result_", "feature_names_in_"):  # no chunk needs these
+        vars(model).pop(name, None)
+    call = functools.partial(_as_array, getattr(model, method.__name__))
+    meta = call(np.zeros((1, width), X.dtype))[:0]
+    chunks = (X.chunks[0], *((size,) for size in tail))
+    return X.map_blocks(call, chunks=chunks, drop_axis=() if tail else 1, meta=meta)
+
+
+def _as_array(method: Callable[[Any], Any], chunk: Any) -> Array:
+    return np.asarray(method(chunk))
+
+
+def _first_loadings(model: Any, shape: tuple[int, int]) -> Array | None:
+    if model.warm_start and hasattr(model, "result_"):
+        earlier = model.result_.x[1]
+        if earlier.shape == shape and earlier.any():
+            return earlier.astype(np.float64)
+    if model.V_init is None:
+        return None
+    start = checks.dense("V_init", model.V_init)
+    if start.shape != shape:
+        raise ValueError(f"V_init must have shape {shape}, not {start.shape}")
+    return start.astype(np.float64)
