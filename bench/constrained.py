@@ -102,13 +102,13 @@ def size_table(repeats):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         epoch = np.median([np.diff(solve().history.time) for _ in range(repeats)]) / 10
-        rows.append([problem.stack.entries, 1e3 * epoch, peak / 1e6])
+        rows.append([problem.stack.entries / 1e6, 1e3 * epoch, peak / 1e6])
     rows.append(np.divide(rows[1], rows[0]))
     names = ("small", "large", "ratio")
     rows = [
         [name, *(f"{value:.1f}" for value in row)] for name, row in zip(names, rows, strict=True)
     ]
-    print_table(["", "non-zeros", "ms per epoch", "peak MB, with the input"], rows)
+    print_table(["", "million non-zeros", "ms per epoch", "peak MB, with the input"], rows)
 
 
 TABLES = {"workers": workers_table, "methods": methods_table, "size": size_table}

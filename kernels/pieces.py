@@ -4,14 +4,10 @@ A piece is a range of columns within one block. Its products read and write *loc
 have one row for each row of the matrix that the piece touches.
 """
 
-import math
-
 from asyncprox.kernels.fortran import gemm
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linear import add_multiple, dot
-
-_POWER_STEPS = 60
 
 
 class Pieces(Frame):
@@ -104,57 +100,3 @@ def first_at_least(rows: Array, row: int) -> int:
         else:
             high = middle
     return low
-
-
-class PowerIteration(Frame):
-    """Finds, for each block, the largest eigenvalue of D⁻¹AⱼᵀWAⱼ with diagonal D and W."""
-
-    matrix: Pieces
-    weights: Array  # (rows,) W
-    diagonal: Array  # (size,) D
-    vector: Array  # (size, 1) a random start
-    image: Array  # (workers, rows, 1) zeros
-    local: Array  # (workers, most touched rows, 1)
-    bound: Array  # (blocks,) the result
-
-
-@kernel
-def _apply_gram(power: PowerIteration, block: int, worker: int) -> None:
-    """Multiply the block's vector by AⱼᵀWAⱼ."""
-    matrix, image, weights = power.matrix, power.image[worker], power.weights
-    first, last = matrix.first_piece[block], matrix.first_piece[block + 1]
-    for turn in range(3):
-        for piece in range(first, last):
-            rows = rows_of(matrix, piece)
-            part = power.vector[matrix.cuts[piece] : matrix.cuts[piece + 1]]
-            local = power.local[worker][: rows.size]
-            if turn == 0:
-                forward(matrix, piece, part, local)
-                scatter(rows, local, image)
-            elif turn == 1:
-                for at in range(rows.size):
-                    local[at, 0] = weights[rows[at]] * image[rows[at], 0]
-                adjoint(matrix, piece, local, part)
-            else:
-                for row in rows:
-                    image[row, 0] = 0.0
-
-
-@kernel
-def bound_eigenvalue(power: PowerIteration, block: int, worker: int) -> None:
-    """Iterate until the estimate settles, and allow for its coming from below."""
-    matrix = power.matrix
-    first, last = matrix.cuts[matrix.first_piece[block]], matrix.cuts[matrix.first_piece[block + 1]]
-    vector, diagonal = power.vector[first:last], power.diagonal[first:last]
-    estimate, growth = 0.0, math.inf
-    for step in range(_POWER_STEPS):
-        _apply_gram(power, block, worker)
-        squares = 0.0
-        for j in range(last - first):
-            squares += vector[j, 0] ** 2 / diagonal[j]
-        growth, estimate = math.sqrt(squares) - estimate, math.sqrt(squares)
-        if estimate == 0.0 or (step > 1 and growth * (4 + step) < 0.02 * estimate):
-            break
-        for j in range(last - first):
-            vector[j, 0] /= diagonal[j] * estimate
-    power.bound[block] = estimate * (1.0 if growth <= 1e-12 * estimate else 1.1)

@@ -14,6 +14,7 @@ from asyncprox.kernels.atomics import STRIDE
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.updates import STAGE, Stages
 from asyncprox.methods.constrained.optimality import Residuals
+from asyncprox.methods.constrained.plan import scratch
 from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
 from asyncprox.methods.constrained.state import State
 from asyncprox.methods.constrained.watchdog import Watchdog
@@ -97,7 +98,7 @@ class _Run(LagrangianRun):
             band=band,
             tau=0.0,
             by_delay=np.ones(1),
-            slots=np.zeros((executor.slots, longest + STRIDE, stack.columns)),
+            slots=scratch(executor.slots, longest, stack.columns),
         )
         stages = {
             name: STAGE.bind(getattr(kernels, name), board) for name in Stages.__annotations__

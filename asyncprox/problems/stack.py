@@ -130,14 +130,21 @@ class Stack:
 
     def _number_rows(self) -> None:
         """List the rows that each piece touches, and number its entries by that list."""
-        pieces = np.arange(self.cuts.size - 1)
-        owners = np.repeat(pieces, np.diff(self.sparse.indptr[self.cuts]))
-        whole = pieces[self._dense_at >= 0, None] * self.rows + np.arange(self.rows)
-        keys = np.append(owners * self.rows + self.sparse.indices, whole)
-        keys, places = np.unique(keys, return_inverse=True)
-        self.touched = (keys % self.rows).astype(np.uint32)
-        self.touched_at = np.searchsorted(keys, np.append(pieces, pieces.size) * self.rows)
-        self._places = (places[: owners.size] - self.touched_at[owners]).astype(np.uint32)
+        bounds = self.sparse.indptr[self.cuts]
+        self._places, touched, counts = np.empty(self.sparse.nnz, np.uint32), [], [np.zeros(1, int)]
+        # A few pieces at a time, so that the sort stays in the cache.
+        seams = np.flatnonzero(np.diff(bounds[:-1] // _PIECE)) + 1
+        for pieces in np.split(np.arange(self.cuts.size - 1), seams):
+            entries = slice(bounds[pieces[0]], bounds[pieces[-1] + 1])
+            owners = np.repeat(pieces, bounds[pieces + 1] - bounds[pieces])
+            whole = pieces[self._dense_at[pieces] >= 0, None] * self.rows + np.arange(self.rows)
+            keys = np.append(owners * self.rows + self.sparse.indices[entries], whole)
+            keys, places = np.unique(keys, return_inverse=True)
+            starts = np.searchsorted(keys, np.append(pieces, pieces[-1] + 1) * self.rows)
+            self._places[entries] = places[: owners.size] - starts[owners - pieces[0]]
+            touched.append((keys % self.rows).astype(np.uint32))
+            counts.append(np.diff(starts))
+        self.touched, self.touched_at = np.concatenate(touched), np.concatenate(counts).cumsum()
 
     def _incidence(self) -> Any:
         """Return the rows × blocks pattern of the sparse blocks."""

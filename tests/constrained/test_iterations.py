@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 import asyncprox as ap
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.pool import Pool
+from asyncprox.engine.protocol import Context
 from asyncprox.methods.constrained import factors
+from asyncprox.methods.constrained.state import State
 from asyncprox.problems import stack
 
 pytestmark = pytest.mark.filterwarnings("ignore:ADMM may diverge", "ignore:The solve ended")
@@ -146,6 +148,18 @@ def test_the_rounds_depend_on_the_seed_and_not_on_the_checks(order, k):
     often, once = (ap.solve(problem, method, seed=1, max_epochs=40, check_every=n) for n in (3, 40))
     np.testing.assert_allclose(often.y, once.y, atol=1e-12)
     assert ap.solve(problem, method, seed=1).status == "converged"
+
+
+@given(st.integers(2, 300), st.integers(2, 300), st.sampled_from([0.05, 1.0]), st.floats(0, 0.3))
+def test_a_linearised_step_is_safe_and_nearly_the_longest(rows, width, density, offset):
+    rng = np.random.default_rng([rows, width])
+    A = (rng.normal(size=(rows, width)) + offset) * (rng.random((rows, width)) < density)
+    A[0, :2] = 1.0
+    problem = ap.Constrained([ap.Block(A, ap.prox.L1())], np.ones(rows))
+    with Pool(1) as pool:
+        state = State(problem, Context(pool, ap.Locked().executor(pool), seed=0, tol=0))
+    scaled = np.sqrt(state.weights)[:, None] * A / np.sqrt(state.frame.gram)
+    assert 0.9 < np.linalg.norm(scaled, 2) ** 2 <= 1 + 1e-9
 
 
 @given(st.integers(1, 150), st.sampled_from([0.02, 0.3]), st.booleans(), st.sampled_from([1, 3]))

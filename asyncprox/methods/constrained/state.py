@@ -7,18 +7,18 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse
 
-from asyncprox import checks
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Context
+from asyncprox.kernels.block_norms import MOST_STEPS, Lanczos, bound_eigenvalue
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.lagrangian import Lagrangian, update_piece
-from asyncprox.kernels.pieces import PowerIteration, bound_eigenvalue
 from asyncprox.kernels.workers import TASK
 from asyncprox.methods.constrained import factors
 from asyncprox.methods.constrained.objective import Objective
-from asyncprox.methods.constrained.plan import Plan, Planner
+from asyncprox.methods.constrained.plan import Plan, Planner, scratch
 from asyncprox.methods.constrained.pooled import PooledProx
 from asyncprox.methods.constrained.scaling import Scaling
+from asyncprox.methods.constrained.start import load_start
 from asyncprox.problems.constrained import Block, Constrained
 from asyncprox.prox import SquaredL2, Zero
 from asyncprox.smooth import LeastSquares, Quadratic
@@ -71,7 +71,7 @@ class State:
         self.scaling, self.objective = Scaling(problem), Objective(problem)
         self.iterate = np.zeros((stack.size + 2 * stack.rows, stack.columns))
         x, y, r = np.split(self.iterate, [stack.size, stack.size + stack.rows])
-        _load_start(problem, context, x, y)
+        load_start(problem, context, x, y)
         self.weights = self.scaling.penalties() if equilibrate else np.ones(stack.rows)
         self._decoupled, self._diagonal = decoupled, stack.diagonal | decoupled
         self._inflation = _per_block("inflation", inflation, stack.blocks)
@@ -102,8 +102,8 @@ class State:
             tilt=np.zeros(x.shape),
             trial=np.zeros(x.shape),
             effect=np.zeros((stack.touched.size, stack.columns)),
-            window=np.zeros((workers, np.diff(stack.cuts).max(), stack.columns)),
-            local=np.zeros((workers, most_rows, stack.columns)),
+            window=scratch(workers, np.diff(stack.cuts).max(), stack.columns),
+            local=scratch(workers, most_rows, stack.columns),
         )
         self.frame.gram = self._gram(equilibrate)
         self.pooled = self._find_pooled() if pooled else {}
@@ -198,17 +198,19 @@ class State:
         diagonal = scaling.tied(diagonal, where=scaling.rigid | ~own_steps)
         bound = np.ones(stack.blocks)
         if not self.exact.all():
-            power = PowerIteration(
+            vectors = np.zeros((3, stack.size, 1))
+            vectors[0, :, 0] = np.random.default_rng(0).normal(size=stack.size) / np.sqrt(diagonal)
+            lanczos = Lanczos(
                 matrix=frame.matrix,
                 weights=self.weights,
                 diagonal=diagonal,
-                vector=np.random.default_rng(0).standard_normal((stack.size, 1))
-                / np.sqrt(diagonal)[:, None],
-                image=np.zeros((self.pool.workers, stack.rows, 1)),
-                local=np.zeros((*frame.local.shape[:2], 1)),
+                vectors=vectors,
+                image=scratch(self.pool.workers, stack.rows, 1),
+                local=scratch(self.pool.workers, frame.local.shape[1], 1),
+                tridiagonal=np.empty((stack.blocks, MOST_STEPS, 2)),
                 bound=bound,
             )
-            phase = TASK.bind(bound_eigenvalue, power), np.flatnonzero(~self.exact)
+            phase = TASK.bind(bound_eigenvalue, lanczos), np.flatnonzero(~self.exact)
             Plan(phase).run(self.pool, interruptible=False)
         return (
             diagonal
@@ -265,25 +267,3 @@ def _hessian(term: Any, pool: Pool) -> Any:
     if entries > factors.DENSE_LIMIT**2:
         return NotImplemented
     return factors.gram(term.A, np.full(term.A.shape[0], term.weight), pool)
-
-
-def _load_start(problem: Constrained, context: Context, x: Array, y: Array) -> None:
-    if context.y0 is not None:
-        y[:] = _fitted("the multiplier of x0", context.y0, problem.b.shape).reshape(y.shape)
-    if context.x0 is None:
-        return
-    start, blocks = context.x0, problem.blocks
-    if len(blocks) == 1 and getattr(start, "shape", None) == problem.shape_of(blocks[0]):
-        start = [start]
-    if not hasattr(start, "__len__") or len(start) != len(blocks):
-        raise ValueError(f"x0 must be a list of {len(blocks)} arrays, one for each block")
-    for j, (block, values) in enumerate(zip(blocks, start, strict=True)):
-        values = _fitted(f"x0[{j}]", values, problem.shape_of(block))
-        x[problem.stack.span(j)] = values.reshape(-1, x.shape[1])
-
-
-def _fitted(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    array = np.atleast_1d(checks.dense(name, value))
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
-    return array
