@@ -1,0 +1,226 @@
+"""Factorisations: the epoch against the machine's limits, workers, PyProximal, size and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+import warnings
+
+import numpy as np
+import scipy.sparse
+from common import parser, print_hardware, print_table, timed
+from workloads import gain, planted
+
+import asyncprox as ap
+from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.pool import Pool
+
+FIRST_FIT = """
+import asyncprox as ap
+from sklearn.datasets import load_digits
+ap.SparsePCA(10, alpha=20).fit(load_digits().data)
+"""
+
+
+def l1_problem(A, rank, weight=10.0):
+    return ap.Factorization(A, rank, ap.prox.L1(weight), ap.prox.L1(weight))
+
+
+def random_start(problem):
+    rng, (n, p) = np.random.default_rng(0), problem.A.shape
+    return [rng.standard_normal((n, problem.rank)), rng.standard_normal((problem.rank, p))]
+
+
+def epoch_seconds(problem, method, checks=4, **options):
+    """The median time of an epoch, with its share of the checks."""
+    start = random_start(problem)
+    result = ap.solve(problem, method, x0=start, tol=0, max_epochs=5 * checks + 8, **options)
+    return float(np.median((np.diff(result.history.time) / np.diff(result.history.epoch))[1:-1]))
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def limits(A, repeats):
+    """Return the bytes and the operations per second that all cores reach in BLAS."""
+    cores, square = usable_cores(), np.ones((1200, 1200), A.dtype)
+    parts = np.array_split(A.ravel(), cores)
+    with Pool(cores) as pool:
+        reading = timed(lambda: pool.map(lambda part: np.vdot(part, part), parts), repeats)[0]
+        multiplying = timed(lambda: pool.map(lambda _: square @ square.copy(), parts), repeats)[0]
+    return A.nbytes / reading, cores * 2 * 1200**3 / multiplying
+
+
+def roofline(args):
+    rows = []
+    for dtype in (np.float64, np.float32):
+        A = planted(8000, 5000, 8).astype(dtype)
+        for rank in (8, 16, 32, 64):
+            bandwidth, rate = limits(A, args.repeats)
+            work = 4 * A.size * rank
+            limit = max(2 * A.nbytes / bandwidth, work / rate)
+            # The published step keeps every product in the data's own precision.
+            methods = ap.SAPALM.published(order="cyclic"), ap.SAPALM()
+            plain, default = (epoch_seconds(l1_problem(A, rank), method) for method in methods)
+            rows.append(
+                [
+                    *(A.dtype, rank, f"{bandwidth / 1e9:.0f} GB/s, {rate / 1e9:.0f} GFLOP/s"),
+                    *(f"{limit * 1e3:.0f} ms", f"{limit / plain:.0%}", f"{limit / default:.0%}"),
+                ]
+            )
+    print_table(["8000×5000", "rank", "machine", "limit", "published step", "default"], rows)
+
+
+def workers(args):
+    problem, rows = l1_problem(planted(3000, 2000, 24), 24), []
+    large = l1_problem(planted(8000, 4000, 24), 24)
+    for name, method, schedule in (
+        ("lock-free", ap.SAPALM(), None),
+        ("locked", ap.SAPALM(), ap.Locked()),
+        ("PALM", ap.PALM(), None),
+    ):
+        row = [name]
+        for task, options in ((problem, {"tol": 0, "max_epochs": 60}), (large, {"tol": 1e-3})):
+            one, two = (
+                timed(
+                    lambda count=count, task=task, options=options, how=(method, schedule): (
+                        ap.solve(task, how[0], schedule=how[1], workers=count, seed=0, **options)
+                    ),
+                    args.repeats,
+                    budget=6,
+                )
+                for count in (1, 2)
+            )
+            row += [f"{two[0]:.2f} s", f"{one[0] / two[0]:.2f}×"]
+        rows.append([*row, two[1].delays.max])
+    header = ["two workers", "3000×2000, 60 epochs", "against one", "8000×4000, to 1e-3"]
+    print_table([*header, "against one", "delays.max"], rows)
+
+
+def pyproximal(args):
+    """Both start from the same random point, and stop within 0.1% of our optimum."""
+    import pyproximal
+    from pyproximal.optimization.palm import PALM, iPALM
+    from pyproximal.utils.bilinear import LowRankFactorizedMatrix
+
+    A, weight = planted(2000, 2000, 20), 10.0
+    problem = l1_problem(A, 20, weight)
+    X, Y = random_start(problem)
+    target = 1.001 * ap.solve(problem, x0=[X, Y]).objective
+
+    def ours(method):
+        return ap.solve(
+            l1_problem(A, 20, weight), method, x0=[X, Y], callback=lambda at: at.objective <= target
+        )
+
+    def theirs(solver, iterations, callback=None):
+        loss = LowRankFactorizedMatrix(X.copy(), Y.copy(), A.ravel())
+        terms = pyproximal.L1(sigma=weight), pyproximal.L1(sigma=weight)
+        solver(
+            loss,
+            *terms,
+            X.ravel(),
+            Y.ravel(),
+            gammaf=1.0,
+            gammag=1.0,
+            niter=iterations,
+            callback=callback,
+        )
+
+    seconds = {
+        name: timed(lambda m=m: ours(m), args.repeats)[0]
+        for name, m in (("lock-free", ap.SAPALM()), ("PALM", ap.PALM()))
+    }
+    rows = [[f"asyncprox, {name}", f"{value:.2f} s", ""] for name, value in seconds.items()]
+    for solver in (PALM, iPALM):
+        values = []
+
+        def note(x, y, values=values):
+            misfit = A - x.reshape(X.shape) @ y.reshape(Y.shape)
+            values.append(0.5 * np.vdot(misfit, misfit) + weight * (abs(x).sum() + abs(y).sum()))
+
+        theirs(solver, 200, note)
+        reached = np.flatnonzero(np.array(values) <= target)
+        iterations, bound = (reached[0] + 1, "") if reached.size else (200, "> ")
+        taken = timed(lambda s=solver, n=iterations: theirs(s, n), 1, warm_up=False)[0]
+        name = f"PyProximal, {solver.__name__} ({iterations} iterations, {min(values) / target - 1:+.1%})"
+        rows.append([name, f"{bound}{taken:.1f} s", f"{bound}{taken / seconds['lock-free']:.0f}×"])
+    print_table(["ℓ1 factorisation, 2000×2000", "time", "ratio"], rows)
+
+
+def random_sparse(n, p, density):
+    """Noise, with ten components that load on 50 columns each."""
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((n, p), density=density, format="csr", rng=rng)
+    rows = np.repeat(np.arange(n), np.diff(X.indptr))
+    X.data[(X.indices < 500) & (X.indices // 50 == rows % 10)] += 10
+    return X
+
+
+def size(args):
+    rows = []
+    for name, X in (
+        ("dense", planted(2000, 2000, 10)),
+        ("dense", planted(20000, 2000, 10)),
+        ("sparse", random_sparse(20000, 20000, 0.005)),
+        ("sparse", random_sparse(200000, 20000, 0.005)),
+    ):
+        nbytes = X.nbytes if name == "dense" else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+        model = ap.SparsePCA(10, alpha=3)
+        seconds = timed(lambda m=model, X=X: m.fit(X), 3, budget=4)[0]
+        epoch = epoch_seconds(l1_problem(X, 10, 0.1), ap.SAPALM())
+        peak = peak_bytes(lambda m=model, X=X: m.fit(X))
+        cells = (
+            f"{nbytes / 1e6:.0f} MB",
+            f"{seconds:.2f} s",
+            f"{epoch * 1e3:.1f} ms",
+            f"{peak / nbytes:.0%}",
+        )
+        rows.append([f"{name}, {X.shape[0]}×{X.shape[1]}", *cells])
+    print_table(["10 components", "data", "fit", "epoch", "peak memory beyond the data"], rows)
+
+
+def genes(args):
+    if not args.data.is_dir():
+        return
+    X = scipy.sparse.load_npz(args.data / "pbmc_facs.npz").astype(float).log1p()
+    dense, rows = X.toarray(), []
+    for name, data in (("dense", dense), ("sparse", X)):
+        seconds, model = timed(lambda data=data: ap.SparsePCA(10).fit(data), 3)
+        rows.append([name, f"{seconds:.2f} s", f"{gain(dense, model.components_, 1.0):.1f}"])
+    print_table(["pbmc_facs, 10 components", "fit", "gain"], rows)
+
+
+def start_up(args):
+    with tempfile.TemporaryDirectory() as cache:
+
+        def process():
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", FIRST_FIT], env=settings, check=True)
+
+        cold, warm = timed(process, 1, warm_up=False)[0], timed(process, 3, warm_up=False)[0]
+    print_table(
+        ["import and fit digits", "time"],
+        [["first ever", f"{cold:.1f} s"], ["later", f"{warm:.1f} s"]],
+    )
+
+
+def main():
+    parts = {part.__name__: part for part in (roofline, workers, pyproximal, size, genes, start_up)}
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    args = options.parse_args()
+    warnings.simplefilter("ignore", ap.ConvergenceWarning)
+    print_hardware()
+    for name in args.only:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()
