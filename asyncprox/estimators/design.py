@@ -66,7 +66,7 @@ class Design:
 def _centred(array: Array) -> tuple[Array, Array]:
     """Centre each column. Going by way of its first entry leaves a constant one exactly zero."""
     centred = array - array[0]
-    rest = centred.mean(axis=0, dtype=np.float64).astype(array.dtype)
+    rest = np.ones(len(array), array.dtype) @ centred / len(array)
     centred -= rest
     return centred, np.add(array[0], rest, dtype=np.float64)
 

@@ -9,13 +9,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from asyncprox import checks
 from asyncprox.distributed import is_dask
+from asyncprox.engine.blas import single_threaded_blas
 from asyncprox.estimators.base import Estimator, seed_for, workers_for
 from asyncprox.estimators.design import Design
-from asyncprox.estimators.group_lasso_solvers import SOLVERS, GroupProblem
+from asyncprox.estimators.group_lasso_solvers import SOLVERS, CheckedSquares, GroupProblem
 from asyncprox.kernels.frames import Array
 from asyncprox.prox.groups import Groups
 from asyncprox.prox.parameters import bounded, one_each
-from asyncprox.smooth import LeastSquares
 
 _FORMATS = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
@@ -107,11 +107,14 @@ class GroupLasso(RegressorMixin, Estimator):
         X, y = validate_data(self, X, y, y_numeric=True, ensure_all_finite=False, **_FORMATS)
         X, y = checks.matrix("X", X), checks.dense("y", y, 1).astype(np.float64)
         groups, weights = self._penalty(X.shape[1])
-        design = Design.of(X, y, intercept=self.fit_intercept)
-        loss = LeastSquares._of_checked(design.matrix, design.target, 1.0 / len(y))
-        problem = GroupProblem(loss, replace(groups, size=loss.shape[0]), weights)
-        x, self.result_ = problem.solve(self.solver, self._start(design), **self._solve_options())
-        coefficients, intercept = design.model(x)
+        with single_threaded_blas():  # or its idle threads would spin beside the workers
+            design = Design.of(X, y, intercept=self.fit_intercept)
+            loss = CheckedSquares(design.matrix, design.target, 1.0 / len(y))
+            problem = GroupProblem(loss, replace(groups, size=loss.shape[0]), weights)
+            x, self.result_ = problem.solve(
+                self.solver, self._start(design), **self._solve_options()
+            )
+            coefficients, intercept = design.model(x)
         self.coef_, self.intercept_ = coefficients.astype(X.dtype), X.dtype.type(intercept)
         self.n_iter_ = self.result_.epochs
         return self

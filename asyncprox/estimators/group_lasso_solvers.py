@@ -27,6 +27,17 @@ SOLVERS = ("auto", "palm", "sapalm", "admm", "pdmm", "async_pdmm")
 _MOST_COPY_BLOCKS = 32
 
 
+class CheckedSquares(LeastSquares):
+    """Least squares on data that `checks` has accepted, spared further passes over it."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    @functools.cached_property
+    def lipschitz(self) -> float:
+        return self.weight * matrices.squared_norm(self.A, slack=0.05)
+
+
 @dataclass(frozen=True)
 class GroupProblem:
     """Minimise loss(x) + Σ weights_g·‖x_g‖₂."""

@@ -4,7 +4,7 @@ import functools
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -98,13 +98,6 @@ class LeastSquares(LinearLoss):
 
     def __post_init__(self) -> None:
         self._check("b", checks.dense("b", self.b, (1, 2)))
-
-    @classmethod
-    def _of_checked(cls, A: Any, b: Array, weight: float) -> Self:
-        """Skip the passes over data that `checks` has already accepted."""
-        term = object.__new__(cls)
-        settle(term, A=A, b=b, weight=weight)
-        return term
 
     @property
     def target(self) -> Array:

@@ -84,5 +84,6 @@ def squared_norm(matrix: Any, slack: float = 1e-4) -> float:
     gram = scipy.sparse.linalg.LinearOperator(
         (side, side), lambda x: multiply(tall.T, multiply(tall, x)) / scale**2, dtype=np.float64
     )
-    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, tol=slack, return_eigenvectors=False)
+    basis = 12 if slack > 0.01 else 20  # Lanczos vectors between tests of convergence
+    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, ncv=basis, tol=slack)[0]
     return float(top[0]) * scale**2 * (1.0 + slack)
