@@ -87,26 +87,35 @@ def methods_table(repeats):
     print_table(["problem", "AsyncPDMM", "PDMM", "PDMM / AsyncPDMM", "no method named"], rows)
 
 
+def epoch_and_memory(blocks, width, repeats):
+    """Return the non-zeros, the seconds per epoch, checks included, and the peak bytes."""
+
+    def solve():
+        stop = {"callback": lambda check: check.epoch >= 40, "check_every": 10}
+        return ap.solve(problem, ap.AsyncPDMM(), workers=1, tol=0, seed=0, **stop)
+
+    tracemalloc.start()
+    problem = sparse_problem([width] * blocks, 20 * blocks, 200)
+    solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    epoch = np.median([np.diff(solve().history.time) for _ in range(min(repeats, 3))]) / 10
+    return np.array([problem.stack.entries, epoch, peak])
+
+
 def size_table(repeats):
-    print("AsyncPDMM on one worker, with ten times the blocks and rows\n")
-    rows = []
-    for blocks in (200, 2000):
-        tracemalloc.start()
-        problem = sparse_problem([100] * blocks, 20 * blocks, 200)
-
-        def solve(problem=problem):
-            stop = {"callback": lambda check: check.epoch >= 40, "check_every": 10}
-            return ap.solve(problem, ap.AsyncPDMM(), workers=1, tol=0, seed=0, **stop)
-
-        solve()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        epoch = np.median([np.diff(solve().history.time) for _ in range(repeats)]) / 10
-        rows.append([problem.stack.entries / 1e6, 1e3 * epoch, peak / 1e6])
-    rows.append(np.divide(rows[1], rows[0]))
-    names = ("small", "large", "ratio")
+    print("AsyncPDMM on one worker. The first problem fits in a 32 MB cache; the others do not.\n")
+    cases = {"200 blocks": (200, 100), "10× as wide": (200, 1000), "10× as many": (2000, 100)}
+    figures = [epoch_and_memory(*case, repeats) * [1e-6, 1e3, 1e-6] for case in cases.values()]
     rows = [
-        [name, *(f"{value:.1f}" for value in row)] for name, row in zip(names, rows, strict=True)
+        [
+            name,
+            *(
+                f"{value:.1f} ({value / base:.1f}×)"
+                for value, base in zip(row, figures[0], strict=True)
+            ),
+        ]
+        for name, row in zip(cases, figures, strict=True)
     ]
     print_table(["", "million non-zeros", "ms per epoch", "peak MB, with the input"], rows)
 

@@ -68,24 +68,7 @@ def metric(state: Lagrangian, row: int) -> float:
 
 
 @kernel
-def extent(state: Lagrangian, piece: int, steps: int) -> tuple[int, int]:
-    """Return the rows of x that a task acts on."""
-    matrix = state.matrix
-    if steps in (SLOPE, SOLVE):
-        return matrix.cuts[piece], matrix.cuts[matrix.first_piece[matrix.block[piece] + 1]]
-    return matrix.cuts[piece], matrix.cuts[piece + 1]
-
-
-@kernel
-def workspace(state: Lagrangian, first: int, last: int, steps: int, worker: int) -> Array:
-    """Return a task's trial point. One that no other task needs stays in the worker's cache."""
-    if steps & AIM and steps & COMMIT:
-        return state.window[worker][: last - first]
-    return state.trial[first:last]
-
-
-@kernel
-def gather(state: Lagrangian, rows: Array, local: Array) -> None:
+def _gather(state: Lagrangian, rows: Array, local: Array) -> None:
     """Set ``local`` to those rows of y + ρ·pull·r."""
     y, r, pull, rho = state.y, state.r, state.pull, state.rho
     if y.shape[1] == 1:
@@ -163,22 +146,37 @@ def commit(x: Array, trial: Array) -> None:
 
 
 @kernel
+def begin(state: Lagrangian, piece: int, steps: int, worker: int) -> tuple[int, Array]:
+    """Find the gradients that a task needs. Return its first row of x, and its trial point."""
+    matrix, rows = state.matrix, rows_of(state.matrix, piece)
+    block, first, last = matrix.block[piece], matrix.cuts[piece], matrix.cuts[piece + 1]
+    if steps in (SLOPE, SOLVE):
+        last = matrix.cuts[matrix.first_piece[block + 1]]
+    trial = state.trial[first:last]
+    if steps & AIM and steps & COMMIT:  # no other task needs it, so it stays in this one's cache
+        trial = state.window[worker][: last - first]
+    if steps & SLOPE:
+        find_slope(state, block, first, last)
+    if steps & AIM:
+        local = state.local[worker][: rows.size]
+        _gather(state, rows, local)
+        adjoint(matrix, piece, local, trial)
+    return first, trial
+
+
+@kernel
 def update_piece(state: Lagrangian, task: int, worker: int) -> None:
     """Do some of the steps of a block update."""
     matrix, piece, steps = state.matrix, task // STEPS, task % STEPS
     block, rows = matrix.block[piece], rows_of(matrix, piece)
-    first, last = extent(state, piece, steps)
-    trial, local = workspace(state, first, last, steps, worker), state.local[worker][: rows.size]
-    if steps & SLOPE:
-        find_slope(state, block, first, last)
+    first, trial = begin(state, piece, steps, worker)
     if steps & AIM:
-        gather(state, rows, local)
-        adjoint(matrix, piece, local, trial)
         descend(state, block, first, trial, 1.0)
     if steps & SOLVE:
         solve(state, block, first, trial, 1.0)
     if steps & COMMIT:
-        commit(state.x[first:last], trial)
+        commit(state.x[first : first + len(trial)], trial)
+        local = state.local[worker][: rows.size]
         if not steps & SCATTER:
             local = state.effect[matrix.touched_at[piece] : matrix.touched_at[piece + 1]]
         forward(matrix, piece, trial, local)

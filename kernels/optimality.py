@@ -9,20 +9,16 @@ from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.lagrangian import (
     AIM,
     COMMIT,
-    SLOPE,
     SOLVE,
     STEPS,
     Lagrangian,
     add_effects,
+    begin,
     descend,
-    extent,
-    find_slope,
-    gather,
     metric,
     solve,
-    workspace,
 )
-from asyncprox.kernels.pieces import adjoint, forward, rows_of
+from asyncprox.kernels.pieces import forward, rows_of
 
 # Each tally is the largest entry, the sum of squares, and an inner product with x or y.
 PEAK, SQUARES, INNER = 0, 1, 2
@@ -66,14 +62,10 @@ def inspect_piece(check: Inspection, task: int, worker: int) -> None:
     state, piece, steps = check.state, task // STEPS, task % STEPS
     matrix, tallies = state.matrix, check.by_piece[piece]
     block, rows = matrix.block[piece], rows_of(matrix, piece)
-    first, last = extent(state, piece, steps)
+    first, trial = begin(state, piece, steps, worker)
+    last = first + len(trial)
     x, scale = state.x[first:last], check.force_scale[first:last]
-    trial, local = workspace(state, first, last, steps, worker), state.local[worker][: rows.size]
-    if steps & SLOPE:
-        find_slope(state, block, first, last)
     if steps & AIM:
-        gather(state, rows, local)
-        adjoint(matrix, piece, local, trial)
         _tally(trial, scale, x, tallies[FORCE])
         if state.terms.smooth[block] or state.terms.coupled:
             slope = state.slope if state.terms.smooth[block] else state.tilt
