@@ -1,14 +1,14 @@
 """The row chunks of a Dask array, and tasks on them. Scheduling and recovery are Dask's."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import dask
 import dask.array
 import numpy as np
 from dask.base import get_scheduler
-from distributed import Client, futures_of, wait
+from distributed import Client, as_completed, futures_of
 
 from asyncprox import checks
 from asyncprox.distributed import is_dask
@@ -68,9 +68,9 @@ class Chunks:
         self.pieces = list(zip(*map(self._pieces_of, arrays), strict=True))
         self._homes: list[Any] = [None] * len(self.rows)
         if self.client:
-            wait(matrices := [piece[0] for piece in self.pieces])
+            matrices = list(self.as_done([piece[0] for piece in self.pieces]))
             holders = self.client.who_has(matrices)
-            self._homes = [min(holders.get(future.key, ()), default=None) for future in matrices]
+            self._homes = [min(holders.get(X.key, ()), default=None) for X, *_ in self.pieces]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -106,6 +106,10 @@ class Chunks:
     def keep(self, tasks: Iterable[Any]) -> list[Any]:
         """Hold the results of submitted tasks where they are, for later tasks to use."""
         return list(tasks if self.client else dask.persist(*tasks))
+
+    def as_done(self, futures: Sequence[Any]) -> Iterator[Any]:
+        """Yield futures as they finish. Dask's ``wait`` would need the client to be the default."""
+        return as_completed(futures, loop=futures[0].client.loop)
 
     def gather(self, *tasks: Any) -> list[Any]:
         """Wait for the results of submitted tasks."""

@@ -72,6 +72,7 @@ class _Run(Run):
         weights = problem.weights / units.scale[groups.members[groups.starts[:-1]]]
         self._penalty = (OverlappingL2 if groups.overlap else GroupL2)(weights, groups)
         self._shrink = self._penalty.bind((groups.size,))
+        self._constant = problem.columns.column_energy[:-1] == 0
         self._factored = chunks.keep(
             chunks.submit(i, factorise, *piece, units) for i, piece in enumerate(chunks.pieces)
         )
@@ -151,5 +152,6 @@ class _Run(Run):
         return Measurement(loss + self._penalty._value(self._z), residual, None, self.tuning())
 
     def _prox(self, point: Array, step: float) -> Array:
+        point[self._constant] = 0.0  # exactly, whatever rounding the chunks' factors have
         self._shrink(point[:, None], step, 0, 0)
         return point

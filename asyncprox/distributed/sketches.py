@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from distributed import wait
 
 from asyncprox import checks
 from asyncprox.distributed.chunks import Chunks
@@ -86,7 +85,7 @@ class Shards:
         return self._chunks.gather(self._submit(basis, None))[0]
 
     def update(self, basis: Array) -> dict[int, int]:
-        """Ask every idle shard, take the answers that come first, and return their shards' delays."""
+        """Ask every idle shard, take the first answers, and return their shards' delays."""
         for shard, members in enumerate(self._members):
             if shard not in self._waiting:
                 self._waiting[shard] = self._submit(basis, members), self._updates
@@ -94,7 +93,7 @@ class Shards:
             return self._take([0])
         tasks, asked = zip(*self._waiting.values(), strict=True)
         overdue = self._updates - asked[0] > (_STALENESS - 1) * len(self)
-        wait(tasks[:1] if overdue else tasks, return_when="FIRST_COMPLETED")
+        next(self._chunks.as_done(tasks[:1] if overdue else tasks))
         return self._take([shard for shard, (task, _) in self._waiting.items() if task.done()])
 
     def refresh(self, basis: Array) -> None:

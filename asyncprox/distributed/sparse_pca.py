@@ -27,6 +27,7 @@ from asyncprox.prox import Prox
 _MEMORY = 3  # the loadings whose span a query holds
 _LEAST_SPARE = 16  # directions beyond the rank
 _MOST_POWERS, _POWER_GAIN = 8, 1e-3  # passes for the start, and what one must add to go on
+_STARTS = 4
 _MOST_CHECKS = 30  # of a solve of the small problem
 
 
@@ -67,9 +68,7 @@ class _Run(Run):
         self._alpha = Terms.of(problem.left, problem.right, reformulate=True).alpha
         self._width = max(_MEMORY * problem.rank, problem.rank + _LEAST_SPARE)
         self._data = self._earlier = self._leading_projection()
-        self._loadings: Array = context.x0
-        if context.x0 is None:
-            self._loadings = self._improved(self._small_run(None), context.tol)
+        self._loadings: Array = self._best_start() if context.x0 is None else context.x0
         self._latest, self._answers = Measurement(math.inf, 1.0), 0
         self._residuals = np.ones(len(shards))  # as each shard's last answer left it
 
@@ -125,11 +124,17 @@ class _Run(Run):
         )
         return run, Measurement(state.objective + max(outside, 0.0) / 2, state.residual)
 
-    def _small_run(self, start: list[Array] | None) -> Run:
-        problem = self._problem
+    def _best_start(self) -> Array:
+        """Try more of the local minima than one machine does, since they cost no round."""
+        runs = (self._small_run(None, self._context.seed + trial) for trial in range(_STARTS))
+        found = [(self._improved(run, self._context.tol), run.certify().objective) for run in runs]
+        return min(found, key=lambda pair: pair[1])[0]
+
+    def _small_run(self, start: list[Array] | None, seed: int = 0) -> Run:
+        problem, context = self._problem, self._context
         small = Factorization(self._data, problem.rank, problem.left, problem.right)
         return PALM().start(
-            small, dataclasses.replace(self._context, x0=start, tol=self._context.tol / 3)
+            small, dataclasses.replace(context, x0=start, tol=context.tol / 3, seed=seed)
         )
 
     @staticmethod
