@@ -1,41 +1,82 @@
-"""Lock-free proximal solvers for multicore machines."""
+"""Lock-free proximal solvers for multicore machines.
+
+A *problem* says what to minimise, a *method* is the mathematics of one update, and a *schedule*
+says who runs which update when. `solve` joins them; the estimators do so for you.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_HOMES = {
-    "solve": "solving",
-    "Result": "engine.result",
-    "ConvergenceWarning": "errors",
-    "LockFree": "engine.schedules",
-    "Locked": "engine.schedules",
-    "Delayed": "engine.delayed",
-    "Replay": "engine.replay",
-    "load": "engine.storage",
-    "Factorization": "problems.factorization",
-    "Composite": "problems.composite",
-    "Constrained": "problems.constrained",
-    "Block": "problems.constrained",
-    "SAPALM": "methods.sapalm",
-    "PALM": "methods.palm",
-    "PDMM": "methods.pdmm",
-    "AsyncPDMM": "methods.async_pdmm",
-    "ADMM": "methods.admm",
-    "A3DMM": "methods.a3dmm",
-    "JacobianADMM": "methods.jacobian_admm",
-    "SplitADMM": "methods.split_admm",
-    "BSUMM": "methods.bsumm",
-    "ProximalALM": "methods.proximal_alm",
-    "PLADMMPS": "methods.pladmmps",
-    "SparsePCA": "estimators.sparse_pca",
-    "RobustPCA": "estimators.robust_pca",
-    "GroupLasso": "estimators.group_lasso",
-}
+from asyncprox import lab, prox, smooth
+from asyncprox.engine.delayed import Delayed
+from asyncprox.engine.replay import Replay
+from asyncprox.engine.result import Result
+from asyncprox.engine.schedules import Locked, LockFree
+from asyncprox.engine.storage import load
+from asyncprox.errors import ConvergenceWarning
+from asyncprox.methods.a3dmm import A3DMM
+from asyncprox.methods.admm import ADMM
+from asyncprox.methods.async_pdmm import AsyncPDMM
+from asyncprox.methods.bsumm import BSUMM
+from asyncprox.methods.jacobian_admm import JacobianADMM
+from asyncprox.methods.palm import PALM
+from asyncprox.methods.pdmm import PDMM
+from asyncprox.methods.pladmmps import PLADMMPS
+from asyncprox.methods.proximal_alm import ProximalALM
+from asyncprox.methods.sapalm import SAPALM
+from asyncprox.methods.split_admm import SplitADMM
+from asyncprox.problems.composite import Composite
+from asyncprox.problems.constrained import Block, Constrained
+from asyncprox.problems.factorization import Factorization
+from asyncprox.solving import solve
+
+if TYPE_CHECKING:
+    from asyncprox.estimators.group_lasso import GroupLasso
+    from asyncprox.estimators.robust_pca import RobustPCA
+    from asyncprox.estimators.sparse_pca import SparsePCA
+
+__version__ = "0.1.0"
+__all__ = [
+    "A3DMM",
+    "ADMM",
+    "BSUMM",
+    "PALM",
+    "PDMM",
+    "PLADMMPS",
+    "SAPALM",
+    "AsyncPDMM",
+    "Block",
+    "Composite",
+    "Constrained",
+    "ConvergenceWarning",
+    "Delayed",
+    "Factorization",
+    "GroupLasso",
+    "JacobianADMM",
+    "LockFree",
+    "Locked",
+    "ProximalALM",
+    "Replay",
+    "Result",
+    "RobustPCA",
+    "SparsePCA",
+    "SplitADMM",
+    "lab",
+    "load",
+    "prox",
+    "smooth",
+    "solve",
+]
+
+# Loaded at first use, because importing scikit-learn takes longer than all the rest.
+_ESTIMATORS = {"GroupLasso": "group_lasso", "RobustPCA": "robust_pca", "SparsePCA": "sparse_pca"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("prox", "smooth", "lab"):
-        return importlib.import_module(f"asyncprox.{name}")
-    if name not in _HOMES:
+    if name not in _ESTIMATORS:
         raise AttributeError(f"module 'asyncprox' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"asyncprox.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"asyncprox.estimators.{_ESTIMATORS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,4 +1,4 @@
-"""Factorisations: the epoch against the machine's limits, workers, PyProximal, size and start-up."""
+"""Factorisations: hardware limits, two workers, PyProximal, large data and start-up."""
 
 import os
 import subprocess
@@ -6,6 +6,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -32,11 +33,10 @@ def random_start(problem):
     return [rng.standard_normal((n, problem.rank)), rng.standard_normal((problem.rank, p))]
 
 
-def epoch_seconds(problem, method, checks=4, **options):
-    """The median time of an epoch, with its share of the checks."""
-    start = random_start(problem)
-    result = ap.solve(problem, method, x0=start, tol=0, max_epochs=5 * checks + 8, **options)
-    return float(np.median((np.diff(result.history.time) / np.diff(result.history.epoch))[1:-1]))
+def epoch_seconds(problem, method):
+    """The median time of an epoch, with its share of a check every five."""
+    options = {"x0": random_start(problem), "tol": 0, "max_epochs": 20, "check_every": 5}
+    return float(np.median(np.diff(ap.solve(problem, method, **options).history.time))) / 5
 
 
 def peak_bytes(call):
@@ -77,29 +77,32 @@ def roofline(args):
     print_table(["8000×5000", "rank", "machine", "limit", "published step", "default"], rows)
 
 
+def speed_up(problem, method, repeats, **options):
+    """Return the time and the result on two workers, and the speed-up over one."""
+    solves = [partial(ap.solve, problem, method, workers=n, seed=0, **options) for n in (1, 2)]
+    solves[1]()
+    # In turns, so that a drift in the machine's speed touches both alike.
+    runs = [[timed(solve, 1, warm_up=False) for solve in solves] for _ in range(repeats)]
+    one, two = np.median([[seconds for seconds, _ in pair] for pair in runs], axis=0)
+    return two, runs[-1][1][1], one / two
+
+
 def workers(args):
-    problem, rows = l1_problem(planted(3000, 2000, 24), 24), []
-    large = l1_problem(planted(8000, 4000, 24), 24)
+    fixed, large = l1_problem(planted(3000, 2000, 24), 24), l1_problem(planted(6000, 3000, 16), 16)
+    rows = []
     for name, method, schedule in (
         ("lock-free", ap.SAPALM(), None),
         ("locked", ap.SAPALM(), ap.Locked()),
         ("PALM", ap.PALM(), None),
     ):
         row = [name]
-        for task, options in ((problem, {"tol": 0, "max_epochs": 60}), (large, {"tol": 1e-3})):
-            one, two = (
-                timed(
-                    lambda count=count, task=task, options=options, how=(method, schedule): (
-                        ap.solve(task, how[0], schedule=how[1], workers=count, seed=0, **options)
-                    ),
-                    args.repeats,
-                    budget=6,
-                )
-                for count in (1, 2)
+        for problem, stop in ((fixed, {"tol": 0, "max_epochs": 50}), (large, {"tol": 1e-3})):
+            seconds, result, ratio = speed_up(
+                problem, method, args.repeats, schedule=schedule, **stop
             )
-            row += [f"{two[0]:.2f} s", f"{one[0] / two[0]:.2f}×"]
-        rows.append([*row, two[1].delays.max])
-    header = ["two workers", "3000×2000, 60 epochs", "against one", "8000×4000, to 1e-3"]
+            row += [f"{seconds:.2f} s, {result.epochs} epochs", f"{ratio:.2f}×"]
+        rows.append([*row, result.delays.max])
+    header = ["two workers", "3000×2000, rank 24", "against one", "6000×3000, rank 16, to 1e-3"]
     print_table([*header, "against one", "delays.max"], rows)
 
 
@@ -149,7 +152,7 @@ def pyproximal(args):
         reached = np.flatnonzero(np.array(values) <= target)
         iterations, bound = (reached[0] + 1, "") if reached.size else (200, "> ")
         taken = timed(lambda s=solver, n=iterations: theirs(s, n), 1, warm_up=False)[0]
-        name = f"PyProximal, {solver.__name__} ({iterations} iterations, {min(values) / target - 1:+.1%})"
+        name = f"PyProximal, {solver.__name__}, {iterations} iterations"
         rows.append([name, f"{bound}{taken:.1f} s", f"{bound}{taken / seconds['lock-free']:.0f}×"])
     print_table(["ℓ1 factorisation, 2000×2000", "time", "ratio"], rows)
 
