@@ -221,9 +221,10 @@ def defaults(_, options):
 def quality(_, options):
     """Sparse PCA under virtual workers: its gain as a share of one worker's, and its epochs."""
     rows = []
+    stop = {"tol": 1e-4, "max_epochs": 1000, "seed": 0}  # as SparsePCA does
     for name, X, rank, alpha in sparse_pca_workloads(options.data):
         problem, schedules = pca_problem(X, rank, alpha), [ap.lab.Workers(n) for n in (1, 16, 64)]
-        results = [ap.solve(problem, schedule=ap.Delayed(s), tol=1e-4, seed=0) for s in schedules]
+        results = [ap.solve(problem, schedule=ap.Delayed(s), **stop) for s in schedules]
         gains = [gain(X, result.x[1], alpha) for result in results]
         cells = [f"{g / gains[0]:.3%} ({r.epochs})" for g, r in zip(gains, results, strict=True)]
         rows.append([f"{name}, {X.shape[0]}×{X.shape[1]}", *cells])
