@@ -12,10 +12,11 @@ from numba.extending import intrinsic
 
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
-from asyncprox.kernels.vectors import INDEX, Matrix, Vectors, loop, specialise
+from asyncprox.kernels.vectors import INDEX, Matrix, Vectors, loop, prefetch, specialise
 
 QUAD = 4
 _MOST_QUADS = 6  # of one table row, kept in registers
+_LOOKAHEAD = 6  # rows
 
 
 class SparseRows(Frame):
@@ -149,6 +150,11 @@ def scatter_rows(
     for at in range(0, width, QUAD * _MOST_QUADS):
         quads = min(_MOST_QUADS, (width - at) // QUAD)
         for row in range(low, high):
+            # The processor cannot guess where the short piece of each later row lies.
+            later = min(row + _LOOKAHEAD, high - 1)
+            for position in range(cuts[0, later], min(cuts[1, later] + 7, cuts[0, later] + 64), 8):
+                prefetch(values, position)
+                prefetch(indices, position)
             _scatter(
                 indices, values, out, table, quads, (cuts[0, row], cuts[1, row], row, at, start)
             )

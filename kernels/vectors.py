@@ -169,3 +169,16 @@ def _reshaped(_: Any, array: Any, row: Any, rows: Any, columns: Any) -> Any:
 #: ``reshaped(array, row, rows, columns)`` is ``array[row, : rows * columns]`` as a borrowed
 #: matrix, without the checks and the compile time of ``reshape``.
 reshaped: Callable[..., Any] = intrinsic(_reshaped)
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        Vectors(builder, types.float64, 1).prefetch(builder.gep(data, [args[1]]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit
+
+
+#: ``prefetch(array, index)`` asks for an entry's cache line. The index may be out of bounds.
+prefetch: Callable[..., None] = intrinsic(_prefetch)

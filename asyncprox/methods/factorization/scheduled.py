@@ -28,6 +28,7 @@ class ScheduledIteration(Iteration):
         self._updates = Updates(stages, order, space.rooms, reveal)
         self._leaps: Leaps | None = None
         self._longest = -1
+        self._bearable = space.blocks / TILES_PER_WORKER  # the mean delay that momentum stands
         self._expect_delay(self._executor.nominal_delay, self._executor.nominal_delay)
 
     def _expect_delay(self, mean: float, longest: int) -> None:
@@ -35,7 +36,10 @@ class ScheduledIteration(Iteration):
         if longest > self._longest:
             self._longest = longest
             space.stepping.by_delay = descent.steps(space.blocks, longest, self._adaptive_steps)
-        if descent.momentum and mean > space.blocks / TILES_PER_WORKER:
+        if self._last is not None and self._last[1].residual > 4 * self._lowest[1]:
+            # Just short of that limit, some data still swing ever wider.
+            self._bearable = space.blocks / (2 * TILES_PER_WORKER)
+        if descent.momentum and mean > self._bearable:
             self._leaps = self._leaps or Leaps()
         elif self._leaps is not None:
             self._leaps = None
