@@ -119,26 +119,21 @@ def overhead(jobs, options):
 
 def predictor(jobs, options):
     """Seconds to tolerance on two workers: simulated, against real."""
+
+    def both(job, slowdown, seed):  # back to back, since contention drifts on a virtual machine
+        settings = {"slowdown": slowdown, "tol": job.tol, "seeds": seed}
+        (record,) = ap.lab.predict_speedup(job.problem, job.method, 2, **settings)
+        start = time.perf_counter()
+        job.solve(workers=2, slowdown=slowdown, seed=seed)
+        return record["seconds"], time.perf_counter() - start
+
     rows = []
     for job in jobs:
-        for slowdown in ((), STRAGGLER):
-            (predicted,) = ap.lab.predict_speedup(
-                job.problem,
-                job.method,
-                2,
-                slowdown=slowdown,
-                tol=job.tol,
-                seeds=range(options.repeats),
-            )
-            (real,) = medians(
-                [lambda seed, job=job, s=slowdown: job.solve(workers=2, slowdown=s, seed=seed)],
-                options.repeats,
-            )
-            seconds = predicted["seconds"]
-            straggler = "5×" if slowdown else "none"
-            rows.append(
-                [job.name, straggler, f"{seconds:.3f}", f"{real:.3f}", f"{seconds / real - 1:+.0%}"]
-            )
+        for name, slowdown in {"none": (), "5×": STRAGGLER}.items():
+            pairs = [both(job, slowdown, seed) for seed in range(options.repeats)]
+            simulated, real = np.median(pairs, axis=0)
+            error = f"{simulated / real - 1:+.0%}"
+            rows.append([job.name, name, f"{simulated:.3f}", f"{real:.3f}", error])
     print_table(["job", "straggler", "simulated", "real", "error"], rows)
 
 

@@ -53,7 +53,7 @@ class TimedPool(Pool):
             self.held.append(seconds)
         else:
             gate = (program.gate + period * np.arange(repeats)[:, None]).ravel()
-            self.account(seconds, gate, np.arange(seconds.size))
+            self.account(seconds, gate, np.arange(seconds.size), self.model.factors)
             self.inside += time.thread_time() - started
         return done
 
@@ -63,13 +63,13 @@ class TimedPool(Pool):
             values.append(function(item))
             marks.append(time.thread_time())
         jobs = np.arange(len(values))
-        self.account(np.diff(marks), np.zeros_like(jobs), jobs)
+        self.account(np.diff(marks), np.zeros_like(jobs), jobs, self.model.factors)
         self.inside += time.thread_time() - marks[0]
         return values
 
-    def account(self, cost: Array, gate: Array, block: Array) -> None:
+    def account(self, cost: Array, gate: Array, block: Array, slowdown: Array) -> None:
         """Add the time of one batch. The arguments are those of `Timeline`."""
-        line = timeline(cost, gate, block, self.model.factors, _WAKE)
+        line = timeline(cost, gate, block, slowdown, _WAKE)
         self.work += float(cost.sum())
         self.parallel += _HAND_OUT + float(line.all_done[-1])
 
@@ -100,13 +100,22 @@ class TimedThreads(VirtualThreads):
         done = super()._play(updates, events, line)
         (by_turn,), pool.held = pool.held, None
         if done:
-            total = np.bincount(events.block, by_turn[events.written], updates.blocks)
-            visits = np.bincount(events.block, minlength=updates.blocks)
-            mean = np.where(visits > 0, total / np.maximum(visits, 1), by_turn.mean())
-            self._measured = np.maximum(mean, 1e-9)
-            cost = self._measured[events.block] * np.where(events.delay > 0, self._contention, 1)
-            pool.account(cost, line.gate, events.block)
+            stale = np.where(events.delay > 0, self._contention, 1)
+            self._learn(events, stale * by_turn[events.written], updates.blocks)
+            pool.account(self._measured[events.block], line.gate, events.block, self._factors)
         return done
+
+    def _learn(self, events: Events, seconds: Array, blocks: int) -> None:
+        total = np.bincount(events.block, seconds, blocks)
+        visits = np.bincount(events.block, minlength=blocks)
+        mean = np.where(visits > 0, total / np.maximum(visits, 1), seconds.mean())
+        self._measured = np.maximum(mean, 1e-9)
+        # A straggler's tasks cost more even before they are slowed: it can reuse no earlier read.
+        factors = self._model.factors
+        slow = factors[events.slot] > 1
+        if slow.any() and not slow.all():
+            ratio = np.maximum(seconds, 1e-9) / self._measured[events.block]
+            self._factors = factors * np.where(factors > 1, ratio[slow].mean(), ratio[~slow].mean())
 
 
 def _time_away() -> float:

@@ -75,14 +75,14 @@ class VirtualThreads(Executor):
         self.delays = Delays()
         self._model, self._pool, self._consistent = model, pool, consistent
         self._tape = Tape(model.count, simulated=True, consistent=consistent)
-        self._clock = 0.0
+        self._clock, self._factors = 0.0, model.factors
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
         order = updates.order.peek(epochs * updates.blocks)
         gate = room_gates(updates.room[order]) if locked else np.zeros_like(order)
         rng = np.random.default_rng([updates.order.seed, 2, self.delays.count])
         cost = self._costs(updates.blocks)[order] * rng.lognormal(0, self._model.jitter, order.size)
-        line = timeline(cost, gate, order, self._model.factors)
+        line = timeline(cost, gate, order, self._factors)
         events = _events(line, locked)
         done = self._play(updates, events, line)
         if self._model.record:
