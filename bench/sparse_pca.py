@@ -60,6 +60,15 @@ def compare(name, X, k, alpha, peers, repeats):
     return row, ratios
 
 
+def print_pitprops(data):
+    root = np.linalg.cholesky(np.load(data / "pitprops.npz")["corr"]).T
+    model = ap.SparsePCA(6, n_nonzero=[7, 4, 4, 1, 1, 1]).fit(np.r_[root, -root])
+    print(
+        f"pitprops: {model.projected_variance_ratio_.sum():.1%} by projection (published: 80.2%), "
+        f"{model.explained_variance_ratio_.sum():.1%} adjusted (75.8%)"
+    )
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("--peers", nargs="*", choices=["scikit-learn", "spams"])
@@ -75,6 +84,8 @@ def main():
     for peer in peers:
         mean = statistics.geometric_mean(ratios[peer] for _, ratios in results)
         print(f"geometric mean against {peer}: {mean:.1f}×")
+    if args.data.is_dir():
+        print_pitprops(args.data)
 
 
 if __name__ == "__main__":
