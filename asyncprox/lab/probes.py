@@ -44,8 +44,8 @@ def measure_contention(request: Request) -> float:
         pilot = _Pilot(pool)
         monitor = Monitor(_PILOT_EPOCHS, lambda _: pilot.seconds > _PILOT_SECONDS)
         Driver(request, pool, pilot, monitor).drive()
-    # The quickest half-batches are those that no other program disturbed.
-    return max(min(pilot.together) / min(pilot.alone), 1.0) if pilot.alone else 1.0
+    ratios = np.divide(pilot.together, pilot.alone)
+    return max(float(np.median(ratios)), 1.0) if ratios.size else 1.0
 
 
 class _Pilot(Threads):
