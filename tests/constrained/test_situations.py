@@ -266,3 +266,21 @@ def test_a_pooled_prox_gives_the_same_iterates():
         )
     assert len(calls) == 20 + 1
     np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", [None, ap.ADMM()])
+def test_a_quadratic_program_with_each_unknown_in_its_own_unit(method):
+    rng = np.random.default_rng(1)
+    rows = scipy.sparse.random_array((40, 60), density=0.08, random_state=rng)
+    rows, point = scipy.sparse.vstack([rows, scipy.sparse.eye_array(60)]), rng.random(60)
+    slack = ap.Block(-1, ap.prox.Box(rows @ point - rng.random(100), rows @ point))
+    curvature, cost = rng.random(60) * (rng.random(60) < 0.5), rng.normal(size=60)
+
+    def solve(units):
+        term = ap.smooth.Quadratic(scipy.sparse.diags_array(curvature * units**2), cost * units)
+        block = ap.Block(rows @ scipy.sparse.diags_array(units), smooth=term)
+        return ap.solve(ap.Constrained([block, slack], np.zeros(100)), method)
+
+    plain, scaled = solve(np.ones(60)), solve(10 ** rng.uniform(-4, 4, 60))
+    assert scaled.objective == pytest.approx(plain.objective, rel=2e-6)
+    assert scaled.epochs <= 3 * plain.epochs

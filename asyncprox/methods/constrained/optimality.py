@@ -80,6 +80,10 @@ class Optimality:
         # A nonconvex prox has more fixed points as its step shrinks, so use the method's own.
         convex = np.array([block.prox.convex for block in state.problem.blocks])
         self._nonconvex = ~convex[stack.block_of]
+        # Redundant inequalities may have huge multipliers that cancel, so these set no scale.
+        sets = np.array([block.prox.is_indicator for block in state.problem.blocks])
+        sets &= np.logical_or.reduceat(scaling.slack, stack.starts[:-1])
+        self._bounding = sets[stack.block_of[stack.cuts[:-1]]] & (not sets.all())
         fields: dict[str, Any] = {name: getattr(own, name) for name in Lagrangian.__annotations__}
         fields.update(x=self.x, anchor=self.x, r=self.r, pull=np.zeros(stack.rows), curvature=0.0)
         fields.update(rho=self.natural_rho, gram=scaling.columns, proximal=np.zeros(stack.size))
@@ -113,6 +117,8 @@ class Optimality:
         peaks, sums = check.by_piece[..., PEAK].max(axis=0), check.by_piece.sum(axis=0)
         check.magnitude = size = max(peaks[POINT], self._least_size)
         force = max(peaks[FORCE], peaks[SLOPES], self._least_force)
+        net_force = check.by_piece[~self._bounding, FORCE, PEAK].max()
+        net_force = max(net_force, peaks[SLOPES], self._least_force)
         self._rows.run(state.pool, interruptible=False)
         rows = check.by_tile.sum(axis=0)
         values = {j: p.value for j, p in state.pooled.items() if estimate and p.value is not None}
@@ -126,7 +132,7 @@ class Optimality:
         return Residuals(
             objective=objective,
             primal=check.by_tile[:, PEAK].max(),
-            dual=peaks[VIOLATION] / force if np.isfinite(norms).all() else math.inf,
+            dual=peaks[VIOLATION] / net_force if np.isfinite(norms).all() else math.inf,
             gap=2.0 * error / max(abs(objective), floor),
             imbalance=np.sqrt(rows[SQUARES]) / point_norm / (norms[VIOLATION] / force_norm),
             size=size,
@@ -176,9 +182,22 @@ class Optimality:
         pull = np.zeros((len(self.x), 1))
         if objective.smooths and not state.problem.b.any():
             pull = objective.gradient(np.zeros(self.x.shape))
-            curvature = max(term.lipschitz for term, _, _ in objective.smooths)
-            pull *= 1.0 / curvature if curvature else 0.0
+            curvature = self._curvature(pull)
+            pull *= 1.0 / (curvature * self._units[:, None] ** 2) if curvature > 0 else 0.0
         return point_size(state.problem, state.scaling, pull, self.x)
+
+    def _curvature(self, gradient: Array) -> float:
+        """Estimate the largest equilibrated curvature at 0, where the gradient is as given."""
+        objective, units = self._state.objective, self._units[:, None]
+        lipschitz = max(term.lipschitz for term, _, _ in objective.smooths)
+        if not (lipschitz and gradient.any()):
+            return 0.0
+        change = gradient
+        for _ in range(3):  # power iteration, on moves as short as a gradient step
+            move = change / units**2
+            move *= np.linalg.norm(gradient) / lipschitz / np.linalg.norm(move)
+            change = objective.gradient(move) - gradient
+        return float(np.linalg.norm(change / units) / np.linalg.norm(move * units))
 
     @np.errstate(all="ignore")
     def _force_sizes(self, size: float) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from asyncprox.kernels.frames import Array
+from asyncprox.methods.constrained.units import UNBOUNDED, squared_units
 from asyncprox.problems.constrained import Constrained
 from asyncprox.prox import Box
 from asyncprox.prox.base import Prox, Shape
@@ -14,7 +15,6 @@ _PASSES = 3
 _SETTLED = 0.5  # the spread of the logarithms of a pass's changes
 _TOLERATED = 10.0  # a spread of squared norms that equilibration leaves alone
 _SAMPLE = 10_000
-_UNBOUNDED = 1e19  # modelling languages write 1e20 for no bound
 
 
 class Scaling:
@@ -39,7 +39,8 @@ class Scaling:
         self.slack = np.diff(stack.sparse.indptr) == 1
         alone = self.row_sums(1.0 * ~self.slack) == 0
         self.slack &= self.diagonal(1.0 * alone) == 0
-        self.rows = self._row_weights(1.0 * ~self.slack)
+        units = self.tied(squared_units(problem)) if self.slack.any() else 1.0
+        self.rows = self._row_weights(~self.slack / units)
         self.columns = self.tied(self.diagonal(self.rows))
         for _ in range(_PASSES):
             rows = self._row_weights(~self.slack / self.columns)
@@ -121,7 +122,7 @@ def _bounds(prox: Prox, shape: Shape) -> Array:
     """Return the numbers that set the size of a set."""
     if isinstance(prox, Box):
         limits = np.abs(np.append(prox.lower, prox.upper))
-        return limits[limits < _UNBOUNDED]
+        return limits[limits < UNBOUNDED]
     return np.ravel(prox.radius if hasattr(prox, "radius") else prox.prox(np.zeros(shape)))
 
 
