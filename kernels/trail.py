@@ -11,6 +11,8 @@ from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linear import add_multiple, dot
 
 _RIDGE = 1e-14  # of a Gram matrix's diagonal, which lets a singular fit through
+_RISE = 10.0  # of the squared step. Some rise is normal when a jump crosses a kink.
+_SHORT = 10.0  # steps: a jump this short is always tried
 _BUDGET = 1e6  # jump k is at most this many first steps over k^1.1, so that jumps are summable
 
 
@@ -24,7 +26,7 @@ class Trail(Frame):
     gaps: Array  # (q + 2, like r)
     row_weights: Array  # like r: the inner product of gaps
     column_weights: Array  # that of the moves of x, where an update depends on x; else empty
-    partial: Array  # (tiles, q + 3) the newest step's inner products, and its H-norm squared
+    partial: Array  # (tiles, q + 4) the newest step's inner products; at −2, its H-norm squared
     gram: Array  # (q + 2, q + 2) lower triangle
     system: Array  # (q, q + 1) scratch
     jump: Array  # (q,) the weights of the last q moves, newest first
@@ -36,7 +38,8 @@ class Trail(Frame):
     jumps: int
     first: float  # the squared norm of the first step
     last: float  # and of the last
-    reach: float  # the longest jump allowed, in steps
+    length: float  # of the last jump, in steps
+    reach: float  # the longest allowed
     angle: float
 
 
@@ -91,14 +94,14 @@ def compare_steps(trail: Trail, tile: int, worker: int) -> None:
     rows, columns = _tile(trail, trail.row_weights, tile), _tile(trail, trail.column_weights, tile)
     slot, size, out = trail.slot, trail.column_weights.size, trail.partial[tile]
     gap, move = _tile(trail, trail.gaps[slot], tile), _tile(trail, trail.moves[slot][:size], tile)
-    for other in range(slot + 1):
+    for other in range(-1 if trail.jumping else 0, slot + 1):  # −1 is the step before the jump
         out[other] = _inner(rows, gap, _tile(trail, trail.gaps[other], tile))
         out[other] += _inner(columns, move, _tile(trail, trail.moves[other][:size], tile))
     # ‖Δy‖²/ρ + ρ‖A₂Δx₂‖² never rises under ADMM, from any start (He and Yuan).
     r, total = _tile(trail, trail.r, tile), out[slot]
     for at in range(r.size):
         total += 2.0 * rows[at] * r[at] * (r[at] - gap[at])
-    out[-1] = total
+    out[-2] = total
 
 
 @kernel
@@ -170,23 +173,27 @@ def _plan_jump(trail: Trail) -> bool:
     if trail.safeguard:
         trail.jumps += 1
         budget = _BUDGET * math.sqrt(trail.first / trail.last) / trail.jumps**1.1
-        trail.reach = min(trail.reach, budget, length)
+        trail.length = min(trail.reach, budget, length)
         for i in range(q):
-            jump[i] *= trail.reach / length
+            jump[i] *= trail.length / length
     return 0.0 < length < math.inf
 
 
 @kernel
 def decide(trail: Trail, index: int, worker: int) -> None:
     """Judge the jump that began the epoch, and plan the next at the end of a cycle."""
-    slot, gram, size = trail.slot, trail.gram, 0.0
+    slot, gram, size, agreement = trail.slot, trail.gram, 0.0, 0.0
     gram[slot].fill(0.0)
     for partial in trail.partial:
         add_multiple(1.0, partial[: slot + 1], gram[slot])
-        size += partial[-1]
-    trail.rejected = trail.jumping and trail.safeguard and not size <= trail.last
-    if trail.jumping:
-        trail.reach = max(1.0, trail.reach * (0.25 if trail.rejected else 10.0))
+        size, agreement = size + partial[-2], agreement + partial[-1]
+    # Far beyond the minimum of a norm the step is no longer, but it points back.
+    sound = size <= _RISE * trail.last and agreement > -0.5 * trail.last
+    trail.rejected = trail.jumping and trail.safeguard and not sound
+    if trail.rejected:
+        trail.reach = max(_SHORT, trail.length / 4.0)
+    elif trail.jumping:
+        trail.reach = max(trail.reach, trail.length * 4.0)
     trail.jumping = False
     if trail.rejected:
         return

@@ -19,6 +19,8 @@ from asyncprox.methods.constrained.plan import Plan
 from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
 from asyncprox.methods.constrained.state import State
 
+_FIRST_REACH = 1000.0  # steps
+
 
 @dataclass(frozen=True)
 class A3DMM(LagrangianMethod):
@@ -40,8 +42,8 @@ class A3DMM(LagrangianMethod):
     s
         The steps to predict: an integer or ``math.inf``. 0 is plain ADMM, with its angles.
     safeguard
-        Undo a jump after which the step is longer, and limit the jumps so that they are summable.
-        Without it, convergence is not guaranteed.
+        Undo a jump that reverses the step or lengthens it severalfold, and limit the jumps so that
+        they are summable. Without it, convergence is not guaranteed.
     rho, adaptive, equilibrate
         As for `ADMM`.
 
@@ -86,7 +88,7 @@ class _Run(LagrangianRun):
             gaps=np.empty((q + 2, r.size)),
             row_weights=row_weights,
             column_weights=column_weights,
-            partial=np.zeros((tiles, q + 3)),
+            partial=np.zeros((tiles, q + 4)),
             gram=np.zeros((q + 2, q + 2)),
             system=np.empty((q, q + 1)),
             jump=np.empty(q),
@@ -98,7 +100,8 @@ class _Run(LagrangianRun):
             jumps=0,
             first=0.0,
             last=0.0,
-            reach=math.inf,
+            length=0.0,
+            reach=_FIRST_REACH,
             angle=0.0,
         )
         self.plan = Plan(

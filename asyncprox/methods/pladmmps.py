@@ -32,8 +32,8 @@ class PLADMMPS(NesterovMethod):
         Let θ fall from 1 as in Nesterov's method, so that the error due to the smooth terms falls
         as 1/k² and not 1/k.
     restart
-        Set θ back to 1 from time to time, which the fast form needs for high accuracy. Its ρ
-        adapts only then.
+        Start again from x with θ = 1 from time to time, which the fast form needs for high
+        accuracy. Without restarts its ρ stays fixed.
     eta
         A number, or one per block. Convex problems converge if ηⱼ > d‖Aⱼ‖², where d is the most
         blocks that share a row. The default just meets that. A given η turns equilibration off.

@@ -8,7 +8,7 @@ from asyncprox.engine.protocol import Context
 from asyncprox.kernels.averaging import Averaging, blend, shrink_theta
 from asyncprox.kernels.inertia import TILE
 from asyncprox.kernels.workers import TASK
-from asyncprox.methods.constrained.optimality import Optimality, Residuals
+from asyncprox.methods.constrained.optimality import Residuals
 from asyncprox.methods.constrained.plan import Plan, Step
 from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
 from asyncprox.methods.constrained.state import State
@@ -49,19 +49,15 @@ class _FastRun(LagrangianRun):
         self.plan = Plan(
             update, (TASK.bind(blend, frame), tiles), (TASK.bind(shrink_theta, frame), 1)
         )
-        self._latest = Optimality(state) if method.restart else None
-        self._restarted, self._residual = 0, math.inf
+        self._restarts, self._restarted, self._residual = method.restart, 0, math.inf
 
     def adapt(self, residuals: Residuals) -> None:
-        """Restart when due, from the better of the average and z. ρ changes only then."""
-        young = self.epochs - self._restarted < _AGE * self.epochs
-        if self._latest is None or (young and residuals.worst > _GAIN * self._residual):
+        if not self._restarts:
             return
-        frame, latest, average = self.state.frame, self._latest.measure(), self.optimality
-        if latest.worst < residuals.worst:
-            average.x[:], residuals = frame.x, latest
-        else:
-            frame.x[:], frame.r[:] = average.x, average.r
-        frame.anchor[:], frame.curvature = frame.x, 1.0
-        self._restarted, self._residual = self.epochs, residuals.worst
-        super().adapt(latest)
+        rho, frame = self.state.rho, self.state.frame
+        super().adapt(residuals)
+        old = self.epochs - self._restarted >= _AGE * self.epochs
+        if old or residuals.worst <= _GAIN * self._residual or self.state.rho != rho:
+            frame.x[:] = frame.anchor[:] = self.optimality.x
+            frame.r[:], frame.curvature = self.optimality.r, 1.0
+            self._restarted, self._residual = self.epochs, residuals.worst
