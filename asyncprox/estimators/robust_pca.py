@@ -47,8 +47,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         and "async_pdmm" update L and S at the same time.
     tol
         For "admm", ‖X − L − S‖ less any noise must fall below tol·‖L‖, and the relative dual
-        residual below tol·min(mn/10, 1500·min(m, n), 200000) for an m×n matrix. The other solvers
-        hold both residuals to tol, as in `solve`.
+        residual below tol·min(max(mn/10, 1000), 1500·min(m, n), 200000) for an m×n matrix. The
+        other solvers hold both residuals to tol, as in `solve`.
     max_iter
         The most epochs. By default, a limit that suits the solver.
     n_jobs

@@ -45,20 +45,21 @@ class _Ramp:
     """The ratio of the dual to the primal residual, which is ρ‖L‖/‖y‖, to aim at in each epoch.
 
     A low ratio finds the rank and the outliers, and a high one then closes the constraint. If
-    that has not been enough, the ratio starts again and rises half as fast.
+    that has not been enough, the ratio starts again, and takes twice as long to a higher top.
     """
 
-    def __init__(self, last: float, *, eager: bool) -> None:
-        self._span, self._eager = math.log(max(last / _FIRST_RATIO, 2.0)), eager
-        self._last, self._began, self._length = last, 0, self._span / math.log(_PACE)
+    def __init__(self, top: float, leeway: float, *, eager: bool) -> None:
+        self._top, self._leeway, self._eager = min(top, leeway), leeway, eager
+        self._began, self._length = 0, math.log(self._top / _FIRST_RATIO) / math.log(_PACE)
 
     def ratio(self, epoch: int, dual: float) -> float:
         if epoch > self._began + 1.5 * self._length:
             self._began, self._length, self._eager = epoch, 2 * self._length, False
-        ratio = self._last * math.exp(self._span * ((epoch - self._began) / self._length - 1))
+            self._top = min(2 * self._top, self._leeway)
+        ratio = _FIRST_RATIO * (self._top / _FIRST_RATIO) ** ((epoch - self._began) / self._length)
         if self._eager and dual > 0:  # a small dual residual means that the finding is done
             ratio = max(ratio, 1 / dual)
-        return min(ratio, self._last)
+        return min(ratio, self._top)
 
 
 class _Run(Run):
@@ -68,8 +69,11 @@ class _Run(Run):
         entry = _typical_entry(X)
         # An L that vanishes, or is lost in the rounding of X, counts as this large.
         self._least_size = 1e-3 * entry * math.sqrt(X.size) + 1e-8 * float(np.linalg.norm(X))
-        self._leeway = min(max(X.size / 10, 1.0), 1500.0 * X.shape[1], 2e5)
-        self._ramp, self._epochs = _Ramp(self._leeway, eager=problem.noise == 0), 0
+        self._leeway = min(max(X.size / 10, 1000.0), 1500.0 * X.shape[1], 2e5)
+        self._ramp, self._epochs = (
+            _Ramp(max(X.size / 10, 2 * _FIRST_RATIO), self._leeway, eager=problem.noise == 0),
+            0,
+        )
         self._state = _first_state(problem, entry)
         self._sketch: Sketch | None = None
         self._latest = Measurement(math.nan, math.nan)

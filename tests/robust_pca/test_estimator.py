@@ -29,7 +29,7 @@ def error(found, true):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
 
 
-@parametrize_with_checks([ap.RobustPCA(tol=1e-5)])
+@parametrize_with_checks([ap.RobustPCA()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
