@@ -27,7 +27,7 @@ from asyncprox.prox import Prox
 _MEMORY = 3  # the loadings whose span a query holds
 _LEAST_SPARE = 16  # directions beyond the rank
 _MOST_POWERS, _POWER_GAIN = 8, 1e-3  # passes for the start, and what one must add to go on
-_STARTS = 4
+_STARTS, _START_WORK = (3, 12), 4_000_000  # as many as have products of this size together
 _MOST_CHECKS = 30  # of a solve of the small problem
 
 
@@ -126,7 +126,8 @@ class _Run(Run):
 
     def _best_start(self) -> Array:
         """Try more of the local minima than one machine does, since they cost no round."""
-        runs = (self._small_run(None, self._context.seed + trial) for trial in range(_STARTS))
+        starts = np.clip(_START_WORK // (self._data.size * self._problem.rank), *_STARTS)
+        runs = (self._small_run(None, self._context.seed + trial) for trial in range(starts))
         found = [(self._improved(run, self._context.tol), run.certify().objective) for run in runs]
         return min(found, key=lambda pair: pair[1])[0]
 
