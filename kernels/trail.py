@@ -148,6 +148,8 @@ def sum_powers(c: Array, horizon: float, power: Array) -> None:
             head = power[0]
             for i in range(q):
                 power[i] = head * c[i] + (power[i + 1] if i + 1 < q else 0.0)
+            if dot(power, power) < 1e-34:  # the rest is below rounding
+                break
     tail, rest = 0.0, 0.0
     for i in range(q - 1, -1, -1):
         tail, rest = tail + c[i], rest + c[i] - power[i]
