@@ -1,11 +1,13 @@
 """Fits on a local Dask cluster beside the same fits on threads: time, traffic and memory."""
 
 import tracemalloc
+from unittest import mock
 
 import dask.array as da
 import numpy as np
 from common import parser, print_hardware, print_table, timed
 from distributed import Client, LocalCluster, wait
+from sklearn.base import clone
 from workloads import planted
 
 import asyncprox as ap
@@ -24,21 +26,19 @@ def loopback_bytes():
 
 
 def traffic(fit):
-    """Return the passes over the chunks, the bytes sent, and the client's peak memory."""
-    gather, gathered = Chunks.gather, []
+    """Return the seconds, the objective, the passes over the chunks, and the bytes sent."""
+    before = loopback_bytes()
+    with mock.patch.object(Chunks, "gather", autospec=True, side_effect=Chunks.gather) as gather:
+        seconds, objective = timed(fit, 1, warm_up=False)
+    return seconds, objective, gather.call_count, loopback_bytes() - before
 
-    def counting(chunks, *tasks):
-        gathered.append(len(tasks))
-        return gather(chunks, *tasks)
 
-    Chunks.gather, before = counting, loopback_bytes()
+def peak_memory(fit):
     tracemalloc.start()
-    try:
-        fit()
-        return len(gathered), loopback_bytes() - before, tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-        Chunks.gather = gather
+    fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def jobs(rows):
@@ -61,8 +61,10 @@ def held(client, array):
 def compare(client, name, model, data, repeats):
     chunked = [held(client, array) for array in data]
     threads, best = timed(lambda: model.fit(*data).result_.objective, repeats, 1)
-    cluster, found = timed(lambda: model.fit(*chunked).result_.objective, repeats, 1)
-    rounds, sent, peak = traffic(lambda: model.fit(*chunked))
+    rough = clone(model).set_params(tol=0.5)  # tracing is slow, and few rounds reach the peak
+    rough.fit(*chunked)
+    peak = peak_memory(lambda: rough.fit(*chunked))
+    cluster, found, rounds, sent = traffic(lambda: model.fit(*chunked).result_.objective)
     return (
         *(name, f"{len(data[0])}×{FEATURES}", f"{threads:.2f}", f"{cluster:.2f}"),
         *(f"{cluster / threads:.1f}×", f"{found / best - 1:.0e}", rounds),
@@ -72,7 +74,7 @@ def compare(client, name, model, data, repeats):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--rows", type=int, nargs="+", default=[5000, 50_000])
+    options.add_argument("--rows", type=int, nargs="+", default=[10_000, 40_000])
     options = options.parse_args()
     print_hardware()
     place = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
