@@ -24,7 +24,7 @@ from asyncprox.prox.groups import Groups
 from asyncprox.prox.overlap import OverlappingL2
 
 _FLOOR = 1e-2  # a gradient below this share of the one at zero counts as that large
-_FIRST_REVIEW, _IMBALANCE = 8, 3.0  # of ρ
+_FIRST_REVIEW, _IMBALANCE = 8, 1.7  # of ρ
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +78,7 @@ class _Run(Run):
         )
         self._rho, self._epochs, self._review = 1.0, 0, _FIRST_REVIEW
         self._z, self._s = np.zeros(groups.size), np.zeros((len(chunks), groups.size))
+        self._reviewed: tuple[Array, Array] | None = None  # the multipliers and z
         self._least_force = _FLOOR * np.abs(self._evaluate()[1]).max() or 1.0
         self._anderson = Anderson(self._s.shape, np.sqrt(self._shares)[:, None])
         self._latest = Measurement(math.nan, math.nan)
@@ -125,16 +126,16 @@ class _Run(Run):
         return copies, gradients
 
     def _rebalance(self) -> bool:
-        """Ever more rarely, match ρ to the sizes of the multipliers and of z."""
+        """Ever more rarely, bring ρ toward the multipliers' last move over that of z."""
         if self._epochs < self._review:
             return False
-        self._review = 2 * self._epochs
-        offsets = self._s - self._z
-        sizes = (
-            math.sqrt(self._shares @ np.einsum("ij,ij->i", offsets, offsets)),
-            np.linalg.norm(self._z),
-        )
-        factor = np.clip(sizes[0] / sizes[1], 0.03, 30) if all(sizes) else 1.0
+        offsets, earlier = self._s - self._z, self._reviewed
+        self._review, self._reviewed = 2 * self._epochs, (self._rho * offsets, self._z)
+        if earlier is None:
+            return False
+        dual = math.sqrt(self._shares @ np.sum((self._reviewed[0] - earlier[0]) ** 2, axis=1))
+        primal = self._rho * np.linalg.norm(self._z - earlier[1])
+        factor = math.sqrt(np.clip(dual / primal, 0.03, 30)) if dual and primal else 1.0
         if 1 / _IMBALANCE < factor < _IMBALANCE:
             return False
         self._rho, self._s = self._rho * factor, self._z + offsets / factor
