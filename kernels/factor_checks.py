@@ -21,11 +21,12 @@ def _total(side: Side, totals: Array) -> None:
 
 
 @kernel
-def summarise(sides: Sides, energy: float) -> tuple[float, float, bool]:
+def summarise(sides: Sides, energy: float, rounding: float) -> tuple[float, float, bool]:
     """Return the loss, the residual, and whether the last update went against the momentum.
 
     The residual is the move that an update makes, relative to the size of the component that it
-    moves, as a root mean square over the components of the worse factor.
+    moves, as a root mean square over the components of the worse factor. A squared move
+    of up to ``rounding`` is none.
     """
     totals, rank = sides.totals, sides.first.own.values.shape[0]
     _total(sides.first, totals[0])
@@ -38,7 +39,7 @@ def summarise(sides: Sides, energy: float) -> tuple[float, float, bool]:
     for side in range(2):
         squares = 0.0
         for c in range(rank):
-            move = totals[side, MOVES + c]
+            move = 0.0 if totals[side, MOVES + c] <= rounding else totals[side, MOVES + c]
             squares += move / (totals[side, MOVES + rank + c] + move + negligible)
         worst = squares if squares > worst or math.isnan(squares) else worst
     return 0.5 * energy + totals[1, FIT], math.sqrt(worst / rank), totals[1, OVERSHOOT] > 0.0
@@ -74,7 +75,7 @@ def pursue(trial: Trial, index: int, worker: int) -> None:
     sides.first.report_from = sides.second.report_from = end - blocks
     for ticket in range(trial.ticket, end):
         update(sides, ticket, 0)
-    trial.loss, residual, overshot = summarise(sides, trial.energy)
+    trial.loss, residual, overshot = summarise(sides, trial.energy, 0.0)
     if overshot:
         restart(sides, end)
     trial.ticket, trial.settled = end, not residual > trial.tol

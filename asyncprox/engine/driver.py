@@ -15,7 +15,7 @@ from asyncprox.engine.result import History, Result, Status
 from asyncprox.errors import ConvergenceWarning, warn
 
 _WHAT_TO_TRY: dict[Status, str] = {
-    "max_epochs": "Raise max_epochs or tol, or pass this result as x0 to go on.",
+    "max_epochs": "Raise max_epochs (an estimator's max_iter) or tol, or go on from x0=result.",
     "time_limit": "Raise time_limit or tol, or pass this result as x0 to go on.",
     "diverged": "Try smaller steps, and check that any custom kernel returns finite values.",
     "infeasible": "No point meets the constraints: check A, b and the blocks' bounds.",

@@ -12,7 +12,6 @@ from asyncprox import checks
 from asyncprox.distributed import is_dask
 from asyncprox.engine.blas import single_threaded_blas
 from asyncprox.engine.result import Result
-from asyncprox.errors import warn
 from asyncprox.estimators import sparse_pca_problem as stating
 from asyncprox.estimators.alpha_path import AlphaPath, hold_out
 from asyncprox.estimators.base import Estimator, seed_for, workers_for
@@ -60,7 +59,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     max_iter
         The most epochs.
     tol
-        Stop when an epoch would change the components by less than this fraction.
+        Stop when an epoch would change the components by less than this fraction. With
+        ``alpha=0`` it is squared, down to 1e-8, so that the components equal PCA's.
     method
         Accepted for scikit-learn's sake. It has no effect.
     n_jobs
@@ -139,12 +139,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 data = self._solve(problem, self._start(problem))
             # Last, so that a fit that fails leaves the estimator as it was.
             validate_data(self, X if hasattr(X, "columns") else problem.A, skip_check_array=True)
-        if vanished := int((~self.components_.any(axis=1)).sum()):
-            largest = stating.largest_useful_alpha(data)
-            warn(
-                f"{vanished} of {self.n_components_} components are zero. Lower alpha or "
-                f"n_components: the largest useful alpha is {largest:.6g}."
-            )
+        stating.warn_if_too_sparse(self.components_, self.n_nonzero, data)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -305,7 +300,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def _solve_options(self, term: Prox, dtype: Any) -> dict[str, Any]:
         tol = checks.number("tol", self.tol)
         if stating.is_plain_pca(term):
-            tol = min(tol, _PCA_TOL)
+            tol = min(tol, max(tol**2, _PCA_TOL))
         if dtype == np.float32 and tol > 0:
             tol = max(tol, 1e-6)  # rounding in the products hides anything smaller
         return {

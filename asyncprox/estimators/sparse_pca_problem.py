@@ -8,6 +8,7 @@ from asyncprox import checks, prox
 from asyncprox.engine.cores import usable_cores
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.result import Result
+from asyncprox.errors import warn
 from asyncprox.estimators.components import (
     Components,
     described,
@@ -58,13 +59,30 @@ def largest_useful_alpha(data: Data) -> float:
     return float(np.sqrt(data.column_energy.max()))
 
 
+def warn_if_too_sparse(components: Array, n_nonzero: Any, data: Data) -> None:
+    """Warn of components that vanished, or that have fewer loadings than were asked for."""
+    counts = np.count_nonzero(components, axis=1)
+    if n_nonzero is None and not counts.all():
+        warn(
+            f"{np.sum(counts == 0)} of {counts.size} components are zero. Lower alpha or "
+            f"n_components: the largest useful alpha is {largest_useful_alpha(data):.6g}."
+        )
+    elif n_nonzero is not None and (short := np.sum(counts < n_nonzero)):
+        warn(
+            f"{short} of {counts.size} components have fewer than n_nonzero loadings: the other "
+            "features are constant, already explained or ruled out by positive=True. Lower "
+            "n_nonzero or n_components."
+        )
+
+
 def components_of(
     problem: Factorization, result: Result, pool: Pool, *, reorder: bool
 ) -> tuple[Components, float]:
     """Return a solution's components, and the total sum of squares of the centred data."""
     data, (left, right) = Data.of(problem, pool), result.x
     plain = is_plain_pca(problem.right)
-    directions = spanning_rows(right) if plain else unit_rows(right)
+    # What a constant feature has for a loading is rounding error.
+    directions = spanning_rows(right) if plain else unit_rows(right * (data.column_energy > 0))
     multiplier = Multiplier(data, 0, problem.rank, pool)
     # Missing entries count at their fitted values, here written in terms of the directions.
     filling: Array | None = None

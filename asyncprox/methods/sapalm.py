@@ -31,7 +31,8 @@ class SAPALM(Method):
     sweeps
         Passes of proximal coordinate descent within a block, on one read of the other blocks.
         None chooses. 0 takes the plain step above, and turns off a factorisation's other short
-        cuts: rescaling, float32 early epochs, and those for sparse PCA.
+        cuts: rescaling, mending a zero or huge start, float32 early epochs, and those for
+        sparse PCA.
     working_set
         For a `Composite`, work only on the pieces of x that are non-zero or about to move.
     warmup

@@ -17,8 +17,8 @@ class Factorization(Problem):
     Parameters
     ----------
     A : (n, p) array or SciPy sparse matrix
-        Contiguous floats, CSR and CSC matrices and memory maps are read in place. The factors
-        of float32 data are float32.
+        Contiguous floats, CSR and CSC matrices and memory maps are read in place. After
+        changing them, state a new problem. The factors of float32 data are float32.
     rank
         X has shape (n, rank), and Y has shape (rank, p).
     left, right

@@ -20,7 +20,7 @@ import asyncprox as ap
 sys.path.append(str(Path(__file__).parents[2] / "bench"))
 from workloads import gain, planted
 
-vanishing = pytest.mark.filterwarnings("ignore:.*components are zero")
+vanishing = pytest.mark.filterwarnings("ignore:.*components (are zero|have fewer)")
 DIGITS = load_digits()
 
 

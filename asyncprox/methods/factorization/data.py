@@ -90,8 +90,18 @@ class Data:
         """Whether float32 products are worth having early in a run, and good to about 1e-6."""
         if self.is_sparse or self.stored.dtype != np.float64 or self.stored.size < _LARGE:
             return False
-        offset_energy = 0.0 if self.offset is None else self.shape[0] * self.offset @ self.offset
-        return 1e-50 < self.energy < 1e50 and offset_energy < 100 * self.energy
+        return 1e-50 < self.energy < 1e50 and self._offset_energy < 100 * self.energy
+
+    @functools.cached_property
+    def rounding_energy(self) -> float:
+        """The squared error that float32 data leave in a product with a unit vector, roughly."""
+        if self.is_sparse or self.dtype is np.float64:
+            return 0.0
+        return 2.0**-48 * (self.energy + self._offset_energy)
+
+    @property
+    def _offset_energy(self) -> float:
+        return 0.0 if self.offset is None else float(self.shape[0] * self.offset @ self.offset)
 
     def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
         """Return a dense, centred float64 copy of part of the matrix."""
@@ -126,6 +136,10 @@ def _describe(problem: Factorization, pool: Pool) -> Data:
     if not problem.center:
         return Data(stored, transposed, origin, None, squares, gaps)
     mean, energy = origin + sums / n, np.maximum(squares - sums**2 / n, 0.0)
+    if is_sparse and (flat := np.flatnonzero(energy < 1e-6 * squares)).size:
+        # That difference kept few digits. Such columns are full, so a dense copy costs no more.
+        columns = A[:, flat].astype(np.float64, copy=False).toarray()
+        energy[flat] = n * np.var(columns - columns[0], axis=0)
     data = Data(stored, transposed, mean, mean, energy, gaps)
     # Products with the uncentred data lose the digits by which the mean exceeds the spread.
     if not is_sparse and n * (mean @ mean) * np.finfo(data.dtype).eps > 0.1 * data.energy:

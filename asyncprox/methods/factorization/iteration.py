@@ -12,6 +12,7 @@ from asyncprox.methods.factorization.verdict import as_solution, certified
 from asyncprox.methods.factorization.workspace import NEVER, Report, Workspace
 
 INTERVAL = 5  # epochs; momentum restarts at checks alone, so they must not be rare
+_CLIMB = 3  # rises of the objective in a row, which neither stale reads nor rounding explain
 
 
 class Iteration(Run):
@@ -22,6 +23,7 @@ class Iteration(Run):
         self._epochs, self._interval = 0, 3
         self._last: tuple[int, Measurement] | None = None  # the last check, and its epoch
         self._lowest = (0, math.inf)  # the epoch and the value of the lowest residual
+        self._rises = 0
         self._revival = Revival(space)
         # Only then does the last epoch report on every tile, and on its true gradient.
         self._reports = not (descent.order == "random" or descent.noise or descent.batch_size)
@@ -56,11 +58,14 @@ class Iteration(Run):
         if not math.isfinite(state.residual):
             return state
         rose = self._last is not None and state.objective > self._last[1].objective
+        self._rises = self._rises + 1 if rose else 0
+        # The largest component decides on overshoot, while small ones may be circling.
+        astray = report.overshot or self._rises >= _CLIMB if self._reports else rose
         if self._revival.revive(self._ticket, settled=state.residual < self._tol):
             changed, state = True, Measurement(state.objective, 1.0)
-        elif self._descent.momentum and (report.overshot if self._reports else rose):
+        elif self._descent.momentum and astray:
             space.restart(self._ticket)
-            changed = True
+            changed, self._rises = True, 0
         if changed:
             self._rewrote_factors()
         self._choose_precision(report)

@@ -12,7 +12,12 @@ from asyncprox.methods.factorization.data import Data
 from asyncprox.methods.factorization.iteration import Iteration
 from asyncprox.methods.factorization.lifted import Lifted
 from asyncprox.methods.factorization.scheduled import ScheduledIteration
-from asyncprox.methods.factorization.start import given_start, pca_start, singular_start
+from asyncprox.methods.factorization.start import (
+    given_start,
+    mended_start,
+    pca_start,
+    singular_start,
+)
 from asyncprox.methods.factorization.terms import Terms, warn_if_unbounded
 from asyncprox.methods.factorization.tiling import TILES_PER_WORKER, most_tiles
 from asyncprox.methods.factorization.workspace import Staffing, Workspace
@@ -28,6 +33,8 @@ def start_factorization(problem: Factorization, descent: Descent, context: Conte
     warn_if_unbounded(problem.left, problem.right)
     terms = Terms.of(problem.left, problem.right, reformulate=descent.sweeps != 0)
     data = working = Data.of(problem, pool)
+    if start is not None and descent.sweeps != 0:
+        start = mended_start(start, data, terms)
 
     if _compresses(problem, descent):
         if "compression" not in problem._derived:

@@ -1,5 +1,7 @@
 """The leading singular vectors of the data, from which a factorisation starts."""
 
+import time
+
 import numpy as np
 
 from asyncprox.engine.pool import Pool
@@ -31,7 +33,7 @@ def leading_subspace(
         basis = _orthonormal(basis)
         rotation, energies = _eigen(sketch := loadings(basis))
         sketch = rotation @ sketch
-        if energies[:rank].sum() <= (1 + _SETTLED) * before:
+        if energies[:rank].sum() <= (1 + _SETTLED) * before or time.monotonic() > pool.deadline:
             break
     return rotation @ basis, sketch
 

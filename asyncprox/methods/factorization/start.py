@@ -1,5 +1,6 @@
 """Where a factorisation starts. Factors here have one row per component."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,24 @@ def given_start(x0: Any, shape: tuple[int, int], rank: int) -> list[Array]:
         if start[i].shape != wanted:
             raise ValueError(f"x0[{i}] must have shape {wanted}, not {start[i].shape}")
     return [start[0].T, start[1]]
+
+
+def mended_start(start: list[Array], data: Data, terms: Terms) -> list[Array] | None:
+    """Spare a run the given starts that trap it. None asks for the default start."""
+    left, right = start = [factor.astype(np.float64, copy=False) for factor in start]
+    if not (left.any() or right.any()):  # stationary, whatever the data
+        return None
+    if terms.is_pca:
+        left, right = start = _feasible(left, right, terms)
+    # From far too large a product, the components end up cancelling one another instead of
+    # shrinking, and then hardly move for their size.
+    seen = 1 - (0 if data.gaps is None else data.gaps.nnz / math.prod(data.shape))
+    energy = seen * np.vdot(left @ left.T, right @ right.T)
+    if not energy > 100 * data.energy > 0:
+        return start
+    shrunk = [factor * (data.energy / energy) ** 0.25 for factor in start]
+    leaves_a_set = math.isinf(terms.value(*shrunk)) and math.isfinite(terms.value(*start))
+    return start if leaves_a_set else shrunk
 
 
 def singular_start(data: Data, rank: int, terms: Terms, pool: Pool, seed: int) -> list[Array]:

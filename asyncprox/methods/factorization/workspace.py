@@ -229,7 +229,8 @@ class Workspace:
 
     def report(self) -> Report:
         """Sum the tiles' reports."""
-        loss, residual, overshot = factor_checks.summarise(self.sides, self.data.energy)
+        energy, rounding = self.data.energy, self.data.rounding_energy
+        loss, residual, overshot = factor_checks.summarise(self.sides, energy, rounding)
         return Report(
             max(loss + self._filled_energy[self._order[1]].sum(), 0.0), residual, overshot
         )
