@@ -61,6 +61,12 @@ def finite(name: str, values: Array) -> None:
             raise ValueError(f"{name} contains {'NaN' if np.isnan(chunk).any() else 'infinity'}")
 
 
+def unmasked(name: str, value: Any) -> None:
+    """Check for masked entries, which conversion to an array would silently bring back."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+
+
 def dense(
     name: str, value: Any, ndim: int | Collection[int] | None = None, *, check_finite: bool = True
 ) -> Array:
@@ -70,8 +76,7 @@ def dense(
     """
     if scipy.sparse.issparse(value):
         raise TypeError(f"{name} must be dense, not sparse")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries")
+    unmasked(name, value)
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):

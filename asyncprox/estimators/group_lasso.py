@@ -104,6 +104,8 @@ class GroupLasso(RegressorMixin, Estimator):
             return self
         if isinstance(X, np.ndarray) and X.dtype.kind in "SU":  # scikit-learn would parse it
             raise ValueError("X must hold real numbers, not text")
+        checks.unmasked("X", X)
+        checks.unmasked("y", y)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_all_finite=False, **_FORMATS)
         X, y = checks.matrix("X", X), checks.dense("y", y, 1).astype(np.float64)
         groups, weights = self._penalty(X.shape[1])
@@ -126,6 +128,7 @@ class GroupLasso(RegressorMixin, Estimator):
             from asyncprox.estimators.on_dask import lazily
 
             return lazily(self.predict, X, self.n_features_in_, ())
+        checks.unmasked("X", X)
         return validate_data(self, X, reset=False, **_FORMATS) @ self.coef_ + self.intercept_
 
     def __sklearn_tags__(self) -> Any:

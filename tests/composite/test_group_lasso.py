@@ -186,3 +186,13 @@ def test_running_out_of_epochs_warns():
 def test_bad_input_is_named(settings, data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ap.GroupLasso(**settings).fit(*data)
+
+
+def test_masked_entries_are_refused():
+    X, y = np.eye(4), np.arange(4.0)
+    with pytest.raises(ValueError, match="X has masked entries"):
+        ap.GroupLasso().fit(np.ma.masked_equal(X, 1), y)
+    with pytest.raises(ValueError, match="y has masked entries"):
+        ap.GroupLasso().fit(X, np.ma.masked_equal(y, 1))
+    with pytest.raises(ValueError, match="X has masked entries"):
+        ap.GroupLasso().fit(X, y).predict(np.ma.masked_equal(X, 1))
