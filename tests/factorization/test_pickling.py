@@ -21,6 +21,7 @@ def test_a_pickle_of_format_1_still_loads():
 
 
 def test_a_pickle_is_plain_and_a_newer_one_is_refused():
-    assert b"asyncprox.engine" not in pickle.dumps(model := fitted())
+    model = fitted()
+    assert b"asyncprox.engine" not in pickle.dumps(model)
     with pytest.raises(ValueError, match="newer format version 2"):
         ap.SparsePCA().__setstate__(model.__getstate__() | {"_asyncprox_version": 2})
