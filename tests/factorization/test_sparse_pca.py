@@ -1,7 +1,5 @@
 import pickle
-import sys
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from workloads import gain, planted
 
 import asyncprox as ap
-
-sys.path.append(str(Path(__file__).parents[2] / "bench"))
-from workloads import gain, planted
 
 vanishing = pytest.mark.filterwarnings("ignore:.*components (are zero|have fewer)")
 DIGITS = load_digits()
