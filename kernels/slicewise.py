@@ -8,6 +8,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 
 WHOLE = -1
+_TIE = 1e-10  # closer magnitudes count as equal, or rounding would swap them at every update
 
 
 class Slicewise(Frame):
@@ -160,10 +161,11 @@ def keep_largest(term: Slicewise, x: Array, step: float, row: int, column: int) 
         if k >= length:
             continue
         cut, ties = _select(sizes, k - 1) if k > 0 else math.inf, 0
+        low, high = cut * (1.0 - _TIE), cut * (1.0 + _TIE)
         for i in range(k):
-            ties += sizes[i] == cut
+            ties += sizes[i] <= high
         for i in range(length):
             size = _magnitude(piece[i * within])
-            ties -= size == cut
-            if size < cut or (size == cut and ties < 0):
+            ties -= low <= size <= high
+            if size < low or (size <= high and ties < 0):
                 piece[i * within] = 0.0

@@ -135,6 +135,7 @@ class TopK(_Slicewise):
     """The set of x with at most k non-zeros.
 
     Its prox keeps exactly the k largest entries in magnitude, and of equal ones the first.
+    Magnitudes that agree to ten digits count as equal.
 
     Parameters
     ----------

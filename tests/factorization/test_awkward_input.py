@@ -91,3 +91,13 @@ def test_the_time_limit_cuts_the_start_short(monkeypatch):
     with pytest.warns(ap.ConvergenceWarning, match="time_limit"):
         ap.solve(problem, time_limit=0)
     assert len(products) == 2
+
+
+@pytest.mark.parametrize("rows", [12, 150])
+@pytest.mark.parametrize("copies", [2, 3, 4])
+@pytest.mark.parametrize(("rank", "count"), [(1, 1), (2, 3), (3, 1), (3, 2), (4, 1)])
+def test_a_count_settles_among_duplicated_columns(rows, copies, rank, count):
+    model = ap.SparsePCA(rank, n_nonzero=count).fit(np.tile(IRIS[:: 150 // rows], copies))
+    assert model.result_.status == "converged"
+    assert (np.count_nonzero(model.components_, axis=1) == count).all()
+    assert np.linalg.matrix_rank(model.components_) == rank

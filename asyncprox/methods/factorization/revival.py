@@ -4,6 +4,7 @@ import numpy as np
 
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.factorization.pulls import Multiplier
+from asyncprox.methods.factorization.terms import row_norms
 from asyncprox.methods.factorization.workspace import Workspace
 
 
@@ -25,6 +26,8 @@ class Revival:
         if self._attempts_left == 0 or (self._hopeless and not settled):
             return False
         left, right = space.factors
+        if settled and space.terms.alpha == 0 and right.any(axis=1).all():
+            left, right = _without_a_repeat(left, right)
         dead = np.flatnonzero(~right.any(axis=1))
         if dead.size == 0:
             return False
@@ -45,6 +48,7 @@ class Revival:
         if revived:
             self._attempts_left -= 1
             space.load((left, right), ticket)
+            space.rescale()
         return revived > 0
 
     def _worst_residuals(self, count: int) -> Array:
@@ -57,3 +61,14 @@ class Revival:
         if data.gaps is not None:
             residuals[data.gaps[:, columns].nonzero()] = 0
         return residuals
+
+
+def _without_a_repeat(left: Array, right: Array) -> tuple[Array, Array]:
+    """Return the same product with one component dead, if the others' loadings span its own."""
+    norms = np.maximum(row_norms(right), 1e-150)
+    values, vectors = np.linalg.eigh(right @ right.T / norms / norms[:, None])
+    if values[0] > 1e-12:
+        return left, right
+    spare, null = np.abs(vectors[:, 0]).argmax(), vectors[:, 0] / norms
+    others = np.arange(len(right))[:, None] != spare
+    return left - np.outer(null / null[spare], left[spare]), right * others
