@@ -6,9 +6,11 @@ import hashlib
 import os
 import pickle
 import re
+import signal
 import sys
+import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -72,6 +74,27 @@ class _KernelCache(caching.FunctionCache):
             name=f"{module}.{function.__name__}.{sys.implementation.cache_tag}",
             version=_digest(_source_digest(Path(function.__code__.co_filename)), numba.__version__),
         )
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with _interrupts_deferred():  # Numba cannot recover from half-loaded registries
+            return super().load_overload(signature, context)
+
+
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold back Ctrl-C until the block ends. Python raises it in the main thread alone."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    caught: list[tuple[int, Any]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: caught.append((number, frame)))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
 
 
 class _CacheFiles:

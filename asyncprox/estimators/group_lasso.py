@@ -14,6 +14,7 @@ from asyncprox.estimators.base import Estimator, seed_for, workers_for
 from asyncprox.estimators.design import Design
 from asyncprox.estimators.group_lasso_solvers import SOLVERS, CheckedSquares, GroupProblem
 from asyncprox.kernels.frames import Array
+from asyncprox.memory import require_memory
 from asyncprox.prox.groups import Groups
 from asyncprox.prox.parameters import bounded, one_each
 
@@ -107,6 +108,11 @@ class GroupLasso(RegressorMixin, Estimator):
         checks.unmasked("X", X)
         checks.unmasked("y", y)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_all_finite=False, **_FORMATS)
+        require_memory(
+            X.dtype.itemsize * X.size * self.fit_intercept + 80.0 * X.shape[1],
+            f"A group lasso on a {X.shape[0]}×{X.shape[1]} matrix",
+            "Pass X as a Dask array, or use fewer features.",
+        )
         X, y = checks.matrix("X", X), checks.dense("y", y, 1).astype(np.float64)
         groups, weights = self._penalty(X.shape[1])
         with single_threaded_blas():  # or its idle threads would spin beside the workers

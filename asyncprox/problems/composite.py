@@ -1,5 +1,6 @@
 """A smooth term plus a sum of proximal terms."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +9,14 @@ import numpy as np
 
 from asyncprox import checks
 from asyncprox.kernels.frames import Array
+from asyncprox.memory import require_memory
 from asyncprox.problems.base import Problem
 from asyncprox.prox import GroupL2, Prox, Zero
 from asyncprox.prox.base import Shape
 from asyncprox.prox.groups import Groups
 from asyncprox.smooth import Smooth
+
+_COPIES = 6  # of x, with its gradient, curvatures and partition
 
 
 class Composite(Problem):
@@ -85,6 +89,11 @@ class Composite(Problem):
 
     def check_fit(self, shape: Shape) -> None:
         """Raise unless every term and block fits an x of this shape."""
+        require_memory(
+            8.0 * _COPIES * math.prod(shape),
+            f"A problem whose unknown has shape {shape}",
+            "Use fewer features, or solve for fewer columns at a time.",
+        )
         if self.smooth.shape is None:
             self.smooth.bind(shape)
         blocks = self.partition(shape[0])

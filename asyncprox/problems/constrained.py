@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from asyncprox import checks
+from asyncprox.memory import require_memory
 from asyncprox.problems.base import Problem
 from asyncprox.problems.stack import Stack
 from asyncprox.prox.base import Prox, Shape
@@ -15,6 +16,8 @@ from asyncprox.prox.entrywise import Zero
 from asyncprox.prox.parameters import check_shape, settle
 from asyncprox.smooth import matrices
 from asyncprox.smooth.base import Smooth
+
+_COPIES = 4  # of x and of b: the fewest that any method holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,13 @@ class Constrained(Problem):
             self._check_block(f"blocks[{j}]", block, fitted)
         _check_smooth(self.smooth)
         rows, columns = len(self.b), math.prod(self.b.shape[1:])
+        unknowns = sum(math.prod(self.shape_of(block)) for block in self.blocks)
+        stored = sum(np.size(block.A) for block in self.blocks)
+        require_memory(
+            8.0 * (_COPIES * (unknowns + self.b.size) + stored),
+            f"A constrained problem with {unknowns} unknowns",
+            "Solve for fewer columns of b at a time, or make A sparse.",
+        )
         settle(self, _stack=Stack([block.A for block in self.blocks], rows, columns))
         if self.smooth is not None and self.smooth.shape is not None:
             stacked = (self.stack.size, *self.b.shape[1:])

@@ -15,6 +15,7 @@ from asyncprox.kernels.affine import PANEL, Plane, project_affine
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.interfaces import PROX
+from asyncprox.memory import require_memory
 from asyncprox.prox.base import Prox, Separability, Shape
 from asyncprox.prox.parameters import ROUNDING, check_shape, settle
 
@@ -76,6 +77,9 @@ class Affine(Prox):
     @functools.cached_property
     def _orthonormal(self) -> tuple[Array, Array]:
         """The same set as Qx = c, where Q has orthonormal rows."""
+        height, width = self.A.shape
+        what = f"Affine, which keeps a dense basis of its {height}×{width} matrix,"
+        require_memory(24.0 * height * width, what, "State Ax = b as a Constrained problem.")
         norms = np.where(self._row_norms > 0, self._row_norms, 1.0)[:, None]
         dense = self.A.toarray() if scipy.sparse.issparse(self.A) else self.A
         rows, b = np.divide(dense, norms, order="C"), self.b.reshape(len(norms), -1) / norms

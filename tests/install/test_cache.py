@@ -77,3 +77,19 @@ def test_with_nowhere_to_write(kernels):
 def test_importing_loads_nothing_optional():
     script = "import sys, asyncprox; print({'sklearn', 'matplotlib', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"set()"
+
+
+def test_ctrl_c_waits_for_a_kernel_to_load():
+    script = """
+import signal
+from asyncprox.kernels.jit import _interrupts_deferred
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with _interrupts_deferred():
+        signal.raise_signal(signal.SIGINT)
+        print("loaded")
+except KeyboardInterrupt:
+    print("interrupted", signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.split() == ["loaded", "interrupted", "True"]
