@@ -25,9 +25,7 @@ OVERLAPPING = [range(start, start + 8) for start in range(0, 56, 5)]
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    options["scheduler_kwargs"] = {
-        "dashboard_address": "127.0.0.1:0"
-    }  # no fixed port for its status
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # no fixed port
     with (
         LocalCluster(n_workers=3, processes=True, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -254,3 +252,4 @@ def test_a_worker_dies_in_mid_run(client, monkeypatch, job):
     else:
         assert_same_regression(ap.GroupLasso(4, 8.0).fit(X, y), DIGITS, y)
     assert victims[0] not in client.run(os.getpid).values()
+    client.wait_for_workers(3, timeout=120)  # closing a cluster in mid-restart can hang
