@@ -61,6 +61,8 @@ class ProximalALM(NesterovMethod):
             raise ValueError(
                 f"ProximalALM needs one block, not {len(problem.blocks)}; use PLADMMPS or PDMM"
             )
+        if not problem.blocks[0].prox.convex:
+            warn("ProximalALM's subproblems need a convex prox, and may stall; use ADMM")
         if self.inner_tol >= 1:
             warn(f"inner_tol={self.inner_tol:g} is not below 1, so ProximalALM may diverge")
         state = State(problem, context, equilibrate=self.equilibrate, linearize=True)

@@ -13,7 +13,7 @@ from asyncprox.kernels.lagrangian import Lagrangian
 from asyncprox.kernels.optimality import FORCE, INNER, PEAK, POINT, SLOPES, SQUARES, VIOLATION
 from asyncprox.kernels.workers import TASK
 from asyncprox.methods.constrained.plan import Plan, Planner, tile_count
-from asyncprox.methods.constrained.scaling import point_size
+from asyncprox.methods.constrained.scaling import point_size, term_sizes
 from asyncprox.methods.constrained.state import State
 
 # An x or a gradient below this share of the least that the data suggest counts as zero.
@@ -38,6 +38,8 @@ class Residuals:
         The primal over the dual residual, both as relative Euclidean norms.
     size
         The largest entry of x.
+    force
+        The largest entry of the gradients.
     violation, stationarity
         The norms of Ax − b and of the proximal gradient.
     """
@@ -48,6 +50,7 @@ class Residuals:
     gap: float
     imbalance: float
     size: float
+    force: float
     violation: float
     stationarity: float
 
@@ -136,9 +139,16 @@ class Optimality:
             gap=2.0 * error / max(abs(objective), floor),
             imbalance=np.sqrt(rows[SQUARES]) / point_norm / (norms[VIOLATION] / force_norm),
             size=size,
+            force=force,
             violation=math.sqrt(rows[SQUARES]),
             stationarity=norms[VIOLATION],
         )
+
+    @functools.cached_property
+    def term_size(self) -> float:
+        """The size of x that the sets and the smooth terms allow for, however small b is."""
+        guesses = term_sizes(self._state.problem, self._state.scaling, self._pull())
+        return max((typical for _, typical in guesses), default=0.0)
 
     def refresh(self) -> None:
         """Compute r from x."""
@@ -152,14 +162,15 @@ class Optimality:
 
         The multipliers of an infeasible problem run off in such a direction. If p is the
         projection of x − t·Aᵀdirection on the domain, then every x' in the domain has
-        ⟨direction, Ax' − b⟩ ≥ ⟨direction, Ap − b⟩ − ‖x − p‖·‖x' − p‖ / t.
+        ⟨direction, Ax' − b⟩ ≥ ⟨direction, Ap − b⟩ − ‖x − p‖·‖x' − p‖ / t. That needs a convex
+        domain, so a nonconvex block counts as free.
         """
         state, stack, units = self._state, self._state.problem.stack, self._units[:, None]
         size = np.linalg.norm(self.x * self._check.point_scale[:, None]) + self._check.magnitude
         step = size / np.linalg.norm(direction / self._check.row_scale[:, None])
         point = self.x - step * stack.adjoint(direction) / units**2
         for j, closure in enumerate(state.objective.proxes):
-            if j not in state.pooled:
+            if j not in state.pooled and state.problem.blocks[j].prox.convex:
                 closure(point[stack.span(j)], 0.0, 0, 0)
         margin = np.vdot(direction, stack.product(point) - self._check.b)
         slope = np.linalg.norm((self.x - point) * units) / step
@@ -176,15 +187,20 @@ class Optimality:
         planner = Planner(stack, self._frame, task, state.scaling.rigid, steps)
         return planner.rounds(np.arange(stack.blocks), close=False)
 
-    @np.errstate(all="ignore")
     def _point_sizes(self) -> tuple[float, float]:
-        state, objective = self._state, self._state.objective
-        pull = np.zeros((len(self.x), 1))
-        if objective.smooths and not state.problem.b.any():
-            pull = objective.gradient(np.zeros(self.x.shape))
-            curvature = self._curvature(pull)
-            pull *= 1.0 / (curvature * self._units[:, None] ** 2) if curvature > 0 else 0.0
+        state = self._state
+        pull = np.zeros((len(self.x), 1)) if state.problem.b.any() else self._pull()
         return point_size(state.problem, state.scaling, pull, self.x)
+
+    @np.errstate(all="ignore")
+    def _pull(self) -> Array:
+        """Return a gradient step from 0."""
+        objective = self._state.objective
+        if not objective.smooths:
+            return np.zeros((len(self.x), 1))
+        pull = objective.gradient(np.zeros(self.x.shape))
+        curvature = self._curvature(pull)
+        return pull * (1.0 / (curvature * self._units[:, None] ** 2) if curvature > 0 else 0.0)
 
     def _curvature(self, gradient: Array) -> float:
         """Estimate the largest equilibrated curvature at 0, where the gradient is as given."""

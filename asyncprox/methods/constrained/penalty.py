@@ -36,7 +36,9 @@ class Penalty:
             return None
         self._changed, self._seen = epochs, []
         rho = self._state.rho * math.exp(mean / 2)
-        return min(max(rho, self._natural / _RANGE), self._natural * _RANGE)
+        # A b of rounding errors suggests far too small an x, which the iterate then corrects.
+        natural = min(self._natural, residuals.force / residuals.size)
+        return min(max(rho, natural / _RANGE), self._natural * _RANGE)
 
 
 class Emphasis:

@@ -130,9 +130,8 @@ class LagrangianRun(Run):
         first = self._first = self._first or residuals
         if not math.isfinite(residuals.worst):
             return "diverged"
-        if residuals.violation > _BLOW_UP * max(first.violation, first.size):
-            return "diverged"
-        if residuals.size > _RUN_AWAY * max(first.violation, first.size):
+        excess = max(residuals.violation / _BLOW_UP, residuals.size / _RUN_AWAY)
+        if excess > max(first.violation, first.size) and excess > self.optimality.term_size:
             return "diverged"
         return "infeasible" if self._is_infeasible(residuals) else None
 
@@ -143,6 +142,8 @@ class LagrangianRun(Run):
         return {"rho": self.state.rho}
 
     def advice(self, status: Status) -> str:
+        if status != "infeasible" and not all(b.prox.convex for b in self.state.problem.blocks):
+            return "With a nonconvex prox the run may never settle: try another x0 or method."
         return "The objective may also be unbounded below." if status == "diverged" else ""
 
     def _is_infeasible(self, residuals: Residuals) -> bool:

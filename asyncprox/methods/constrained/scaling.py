@@ -106,16 +106,22 @@ def point_size(
     if sizes.size:
         sizes *= min(1.0, np.sqrt(stack.rows / np.count_nonzero(~scaling.slack)))
         return _small_and_typical(sizes)
+    if guesses := term_sizes(problem, scaling, pull):
+        return min(small for small, _ in guesses), min(typical for _, typical in guesses)
+    sizes = _magnitudes(start, units)
+    return (sizes.max(),) * 2 if sizes.size else (1.0, 1.0)
+
+
+def term_sizes(problem: Constrained, scaling: Scaling, pull: Array) -> list[tuple[float, float]]:
+    """Return the guesses of `point_size` that come from the sets and the smooth terms, if any."""
+    units = np.sqrt(scaling.columns)[:, None]
     bounds = [
-        _bounds(block.prox, problem.shape_of(block)) * units[stack.span(j)].mean()
+        _bounds(block.prox, problem.shape_of(block)) * units[problem.stack.span(j)].mean()
         for j, block in enumerate(problem.blocks)
         if block.prox.is_indicator
     ]
     samples = _magnitudes(np.concatenate([[0.0], *bounds]), 1.0), _magnitudes(pull, units)
-    if guesses := [_small_and_typical(sample) for sample in samples if sample.size]:
-        return min(small for small, _ in guesses), min(typical for _, typical in guesses)
-    sizes = _magnitudes(start, units)
-    return (sizes.max(),) * 2 if sizes.size else (1.0, 1.0)
+    return [_small_and_typical(sample) for sample in samples if sample.size]
 
 
 def _bounds(prox: Prox, shape: Shape) -> Array:
