@@ -20,6 +20,7 @@ from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
 from asyncprox.methods.constrained.state import State
 
 _FIRST_REACH = 1000.0  # steps
+_FIRST_TRIAL = 200  # epochs; each later one is as long as the run so far
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class A3DMM(LagrangianMethod):
         The steps to predict: an integer or ``math.inf``. 0 is plain ADMM, with its angles.
     safeguard
         Undo a jump that reverses the step or lengthens it severalfold, and limit the jumps so that
-        they are summable. Without it, convergence is not guaranteed.
+        they are summable. Rest from jumping after a long spell in which the step did not shrink.
+        Without it, convergence is not guaranteed.
     rho, adaptive, equilibrate
         As for `ADMM`.
 
@@ -78,6 +80,8 @@ class _Run(LagrangianRun):
 
     def __init__(self, method: A3DMM, state: State, context: Context) -> None:
         super().__init__(method, state, context)
+        self._horizon, self._trial_end = method.s, _FIRST_TRIAL
+        self._shortest = self._shortest_before = math.inf  # squared steps, at the checks
         flat, r, q = state.iterate.ravel(), state.frame.r.ravel(), method.q
         tiles, (row_weights, column_weights) = -(-flat.size // TILE), self._weights()
         self._trail = frame = trail.Trail(
@@ -114,6 +118,16 @@ class _Run(LagrangianRun):
             (TASK.bind(trail.decide, frame), 1),
             (TASK.bind(trail.retreat, frame), tiles),
         )
+
+    def adapt(self, residuals: Residuals) -> None:
+        frame = self._trail
+        self._shortest = min(self._shortest, frame.last)
+        if frame.safeguard and self.epochs >= self._trial_end:
+            # Jumps that each pass may together go in circles, or hide that no point is feasible.
+            futile = frame.horizon > 0 and self._shortest > self._shortest_before / 2
+            frame.horizon = 0.0 if futile else self._horizon
+            self._trial_end, self._shortest_before = 2 * self.epochs, self._shortest
+        super().adapt(residuals)
 
     def set_rho(self, rho: float) -> None:
         super().set_rho(rho)

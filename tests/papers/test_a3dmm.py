@@ -131,3 +131,22 @@ def test_awkward_programs(method, name):
     program, optimum = programs.planted(1, **programs.AWKWARD[name])
     result = ap.solve(programs.as_problem(*program), method, max_epochs=10_000)
     assert result.objective == pytest.approx(optimum, rel=1e-5)
+
+
+def split_pursuit(rows, shift):
+    """Return basis pursuit in two linearised blocks, with some equations chosen and shifted."""
+    rng = np.random.default_rng(6)
+    A, b = rng.normal(size=(8, 20))[rows], rng.normal(size=8)[rows]
+    return ap.Constrained([ap.Block(half, ap.prox.L1()) for half in np.hsplit(A, 2)], b + shift)
+
+
+def test_jumps_that_go_in_circles_are_rested():
+    problem = split_pursuit(np.arange(8), 0.0)
+    result = ap.solve(problem, ap.A3DMM(q=3, s=100), max_epochs=40_000)
+    assert result.objective == pytest.approx(ap.solve(problem).objective, rel=2e-6)
+
+
+def test_jumps_do_not_hide_that_no_point_is_feasible():
+    problem = split_pursuit(np.arange(9) % 8, np.arange(9) // 8)
+    with pytest.warns(ap.ConvergenceWarning, match="No point meets"):
+        assert ap.solve(problem, ap.A3DMM()).status == "infeasible"
