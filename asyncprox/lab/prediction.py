@@ -17,7 +17,7 @@ from asyncprox.engine.monitor import Monitor
 from asyncprox.engine.protocol import Method, Request
 from asyncprox.lab.probes import measure_bandwidth, measure_contention
 from asyncprox.lab.rehearsal import TimedPool, TimedThreads
-from asyncprox.lab.sweeps import Record, listed
+from asyncprox.lab.sweeps import Record, check_options, listed
 from asyncprox.lab.virtual import Workers
 from asyncprox.problems.base import Problem
 from asyncprox.problems.factorization import Factorization
@@ -86,6 +86,7 @@ def predict_speedup(
         "speedup" (over one worker with no straggler), "epochs", "status", "mean_delay",
         "serial_seconds" (outside any task) and "limit" ("serial", "compute" or "bandwidth").
     """
+    check_options(options)
     factors = checked_slowdown(slowdown, None)
     counts = [checks.integer("workers", count, 1) for count in listed(workers)]
     models = [Workers(count, slowdown=factors[:count]) for count in counts]

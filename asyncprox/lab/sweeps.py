@@ -20,6 +20,7 @@ from asyncprox.solving import checked_request
 
 Record = dict[str, Any]
 Delay = int | DelayModel | Delayed
+_OPTIONS = ("tol", "max_epochs", "time_limit", "x0", "check_every")
 
 
 def sweep(
@@ -65,6 +66,7 @@ def sweep(
     """
     from tqdm.auto import tqdm
 
+    check_options(options)
     schedules = [
         delay if isinstance(delay, Delayed) else Delayed(delay) for delay in listed(delays)
     ]
@@ -116,6 +118,13 @@ class _Case:
             "max_delay": result.delays.max,
             "seconds": time.perf_counter() - started,
         }
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse the arguments of `solve` that the laboratory sets itself, and unknown ones."""
+    for name in options.keys() - _OPTIONS:
+        hint = f"use {name}s" if name == "seed" else f"the options are {', '.join(_OPTIONS)}"
+        raise TypeError(f"{name} is not an option here; {hint}")
 
 
 def listed(values: Any) -> list[Any]:

@@ -47,6 +47,14 @@ def test_a_sweep_names_its_methods_and_runs_a_synchronous_one_once(capsys):
     assert "5/5" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("tool", [ap.lab.sweep, ap.lab.predict_speedup])
+def test_an_option_that_does_not_apply_is_named(tool):
+    with pytest.raises(TypeError, match="seed is not an option here; use seeds"):
+        tool(lasso(), PLAIN, seed=1)
+    with pytest.raises(TypeError, match="schedule is not an option here; the options are tol"):
+        tool(lasso(), PLAIN, schedule=ap.Locked())
+
+
 def test_an_error_in_one_run_of_a_sweep_ends_the_others():
     broken = ap.lab.Custom(lambda k, rng: -1, max_delay=3)
     endless = {"tol": 0, "max_epochs": 10**12, "progress": False, "workers": 2}
