@@ -35,7 +35,8 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    with dask.config.set(scheduler=cluster):
+    # By name: a restarted worker inherits the configuration, and cannot be sent a client.
+    with dask.config.set(scheduler="distributed"), cluster.as_current():
         yield cluster
 
 
@@ -252,4 +253,4 @@ def test_a_worker_dies_in_mid_run(client, monkeypatch, job):
     else:
         assert_same_regression(ap.GroupLasso(4, 8.0).fit(X, y), DIGITS, y)
     assert victims[0] not in client.run(os.getpid).values()
-    client.wait_for_workers(3, timeout=120)  # closing a cluster in mid-restart can hang
+    client.wait_for_workers(3, timeout=60)  # closing a cluster in mid-restart can hang
