@@ -11,8 +11,5 @@ _MATRIX = types.float64[:, ::1]
 #: separates. A vector is a matrix of one column. Many threads may call it at once.
 PROX = Interface(types.none, _MATRIX, types.float64, types.int64, types.int64)
 
-#: ``value(x, row, column)`` is the term's value on such a window.
-VALUE = Interface(types.float64, _MATRIX, types.int64, types.int64)
-
 #: ``gradient(x, out)`` writes the gradient of a smooth term at the whole variable x to out.
 GRADIENT = Interface(types.none, _MATRIX, _MATRIX)
