@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import signal
 import threading
@@ -31,7 +32,9 @@ def _no_worker_is_left():
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """Those of NumPy and SciPy. The reference solvers bring a BLAS that has only one thread."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
 
 
 @pytest.fixture
@@ -75,7 +78,9 @@ def test_a_kernel_that_fails_in_mid_run_ends_the_solve(schedule):
 
 @pytest.mark.parametrize("schedule", [*SCHEDULES, None])
 @pytest.mark.parametrize("kind", [lasso, factorization])
-def test_ctrl_c_interrupts_the_workers_and_the_next_solve_works(kind, schedule, optimum):
+def test_ctrl_c_interrupts_the_workers_and_the_next_solve_works(kind, schedule, optimum, request):
+    gc.disable()  # Hypothesis watches collections with a callback, which would swallow the press
+    request.addfinalizer(gc.enable)
     press = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
     problem, method = kind(), (ap.SAPALM if schedule else ap.PALM).published()
     options = {"schedule": schedule, "workers": 3}
