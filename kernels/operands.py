@@ -110,6 +110,8 @@ def _transposed(source: Array, storage: Array, slot: int, width: int, fill: bool
         for i in range(length):
             for c in range(rank):
                 table[i, c] = source[c, i]
+            for c in range(rank, width):
+                table[i, c] = 0.0
     return table
 
 
@@ -119,6 +121,7 @@ def _move_sums(sums: Array, out: Array) -> None:
     for j in range(out.shape[1]):
         for c in range(out.shape[0]):
             out[c, j] += sums[j, c]
+        for c in range(sums.shape[1]):
             sums[j, c] = 0.0
 
 
@@ -127,15 +130,18 @@ class Sparse(Frame):
     edges: Array
     along_rows: bool
     cuts: Array  # (tiles + 1, rows) where each row enters each tile of columns
+    rough: Array  # (1,) set while float32 tables will do: they take half the cache lines
     tables: Tables
+    singles: Tables  # the same memory, as float32
+    holds_singles: Array  # (slots,) which of the two a slot was last filled as
 
 
 @kernel
-def sparse_product(
-    sparse: Sparse, other: Array, own: Array, out: Array,
+def _multiply_sparse(
+    sparse: Sparse, tables: Tables, other: Array, out: Array,
     tile: int, low: int, high: int, slot: int, fresh: bool,
 ) -> None:  # fmt: skip
-    tables, start, stop = sparse.tables, sparse.edges[tile], sparse.edges[tile + 1]
+    start, stop = sparse.edges[tile], sparse.edges[tile + 1]
     table = _transposed(other, tables.other, slot, tables.width, fresh)
     sums = reshaped(tables.out, slot, stop - start, tables.width)
     if sparse.along_rows:
@@ -144,6 +150,20 @@ def sparse_product(
         cuts = reshaped(sparse.cuts, tile, 2, sparse.cuts.shape[1])
         scatter_rows(sparse.rows, cuts, table, sums, start, low, high)
     _move_sums(sums, out)
+
+
+@kernel
+def sparse_product(
+    sparse: Sparse, other: Array, own: Array, out: Array,
+    tile: int, low: int, high: int, slot: int, fresh: bool,
+) -> None:  # fmt: skip
+    rough = sparse.rough[0]
+    if rough != sparse.holds_singles[slot]:
+        sparse.holds_singles[slot], fresh = rough, True
+    if rough:
+        _multiply_sparse(sparse, sparse.singles, other, out, tile, low, high, slot, fresh)
+    else:
+        _multiply_sparse(sparse, sparse.tables, other, out, tile, low, high, slot, fresh)
 
 
 class Centred(Frame):

@@ -1,7 +1,7 @@
 """Products of a thin matrix with a tile of compressed sparse rows.
 
 The thin matrix comes transposed, as a table with one row per index, so that each non-zero costs
-a few vector operations. The table's width is a multiple of `QUAD`.
+a few vector operations. The table's type sets the precision, and its rows are whole `SPAN`s.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.vectors import INDEX, Matrix, Vectors, loop, prefetch, specialise
 
-QUAD = 4
-_MOST_QUADS = 6  # of one table row, kept in registers
+SPAN = 32  # bytes
+_MOST_SPANS = 6  # of one table row, kept in registers
 _LOOKAHEAD = 6  # rows
 
 
@@ -28,19 +28,21 @@ class SparseRows(Frame):
 
 
 def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
-    """Make ``operation(indices, values, table, single, quads, (first, last, row, at, shift))``.
+    """Make ``operation(indices, values, table, single, spans, (first, last, row, at, shift))``.
 
     It joins ``single[row]`` with ``table[indices[n] - shift]`` for each n in [first, last), in
-    ``quads`` groups of columns from ``at``.
+    ``spans`` groups of columns from ``at``.
     """
 
     def define(
-        _: Any, indices: Any, values: Any, table: Any, single: Any, quads: Any, numbers: Any
+        _: Any, indices: Any, values: Any, table: Any, single: Any, spans: Any, numbers: Any
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             first, last, row, at, shift = (builder.extract_value(args[5], i) for i in range(5))
             many = Matrix(context, builder, table, args[2])
             one = Matrix(context, builder, single, args[3]).at(row, at)
+
+            lanes = 8 * SPAN // table.dtype.bitwidth
 
             def entry(which: int, position: Any, wanted: types.Type) -> Any:
                 kind = signature.args[which]
@@ -51,13 +53,13 @@ def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
             def each_non_zero(body: Callable[[Any, Any], None]) -> None:
                 with loop(builder, first, last) as position:
                     index = builder.sub(entry(0, position, types.int64), shift)
-                    body(many.at(index, at), entry(1, position, types.float64))
+                    body(many.at(index, at), entry(1, position, table.dtype))
 
             specialise(
                 builder,
                 args[4],
-                _MOST_QUADS,
-                lambda n: emit(Vectors(builder, types.float64, QUAD), n, one, each_non_zero),
+                _MOST_SPANS,
+                lambda n: emit(Vectors(builder, table.dtype, lanes), n, one, each_non_zero),
             )
             return context.get_dummy_value()
 
@@ -67,27 +69,27 @@ def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
     return intrinsic(define)
 
 
-def _quads(vectors: Vectors, pointer: Any, count: int) -> list[Any]:
-    return [vectors.builder.gep(pointer, [INDEX(QUAD * quad)]) for quad in range(count)]
+def _spans(vectors: Vectors, pointer: Any, count: int) -> list[Any]:
+    return [vectors.builder.gep(pointer, [INDEX(vectors.lanes * span)]) for span in range(count)]
 
 
-def _emit_gather(vectors: Vectors, quads: int, one: Any, each_non_zero: Any) -> None:
-    sums = [vectors.register() for _ in range(quads)]
+def _emit_gather(vectors: Vectors, spans: int, one: Any, each_non_zero: Any) -> None:
+    sums = [vectors.register() for _ in range(spans)]
 
     def body(row: Any, value: Any) -> None:
-        for register, pointer in zip(sums, _quads(vectors, row, quads), strict=True):
+        for register, pointer in zip(sums, _spans(vectors, row, spans), strict=True):
             vectors.accumulate(register, vectors.splat(value), vectors.load(pointer))
 
     each_non_zero(body)
-    for register, pointer in zip(sums, _quads(vectors, one, quads), strict=True):
+    for register, pointer in zip(sums, _spans(vectors, one, spans), strict=True):
         vectors.add_into(pointer, vectors.builder.load(register))
 
 
-def _emit_scatter(vectors: Vectors, quads: int, one: Any, each_non_zero: Any) -> None:
-    parts = [vectors.load(pointer) for pointer in _quads(vectors, one, quads)]
+def _emit_scatter(vectors: Vectors, spans: int, one: Any, each_non_zero: Any) -> None:
+    parts = [vectors.load(pointer) for pointer in _spans(vectors, one, spans)]
 
     def body(row: Any, value: Any) -> None:
-        for part, pointer in zip(parts, _quads(vectors, row, quads), strict=True):
+        for part, pointer in zip(parts, _spans(vectors, row, spans), strict=True):
             vectors.add_into(pointer, vectors.builder.fmul(vectors.splat(value), part))
 
     each_non_zero(body)
@@ -131,11 +133,12 @@ def gather_rows(
 ) -> None:
     """``out[: stop - start] += rows[start:stop, low:high] @ table[low:high]``."""
     indices, values, width = rows.indices, rows.values, table.shape[1]
+    lanes = SPAN // table.itemsize
     for row in range(start, stop):
         first, last = first_from(rows, row, low), first_from(rows, row, high)
-        for at in range(0, width, QUAD * _MOST_QUADS):
-            quads = min(_MOST_QUADS, (width - at) // QUAD)
-            _gather(indices, values, table, out, quads, (first, last, row - start, at, 0))
+        for at in range(0, width, lanes * _MOST_SPANS):
+            spans = min(_MOST_SPANS, (width - at) // lanes)
+            _gather(indices, values, table, out, spans, (first, last, row - start, at, 0))
 
 
 @kernel
@@ -147,8 +150,9 @@ def scatter_rows(
     Row i has its non-zeros of these columns at positions ``cuts[0, i]`` up to ``cuts[1, i]``.
     """
     indices, values, width = rows.indices, rows.values, table.shape[1]
-    for at in range(0, width, QUAD * _MOST_QUADS):
-        quads = min(_MOST_QUADS, (width - at) // QUAD)
+    lanes = SPAN // table.itemsize
+    for at in range(0, width, lanes * _MOST_SPANS):
+        spans = min(_MOST_SPANS, (width - at) // lanes)
         for row in range(low, high):
             # The processor cannot guess where the short piece of each later row lies.
             later = min(row + _LOOKAHEAD, high - 1)
@@ -156,7 +160,7 @@ def scatter_rows(
                 prefetch(values, position)
                 prefetch(indices, position)
             _scatter(
-                indices, values, out, table, quads, (cuts[0, row], cuts[1, row], row, at, start)
+                indices, values, out, table, spans, (cuts[0, row], cuts[1, row], row, at, start)
             )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import asyncprox as ap
 from asyncprox import prox
@@ -173,12 +174,11 @@ def test_other_units(scale, dtype):
     assert scaled.epochs <= 1.3 * base.epochs
 
 
-def test_float32_early_epochs_do_not_limit_the_accuracy():
-    A, terms = (
-        low_rank(700, 600) + np.random.default_rng(2).standard_normal((700, 600)),
-        (prox.L1(9.0),) * 2,
-    )
-    result = ap.solve(ap.Factorization(A, 3, *terms), ap.PALM(), tol=1e-11, seed=0)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_float32_early_epochs_do_not_limit_the_accuracy(form):
+    A = low_rank(700, 600) + np.random.default_rng(2).standard_normal((700, 600))
+    terms = prox.L1(9.0), prox.L1(9.0)
+    result = ap.solve(ap.Factorization(form(A), 3, *terms), ap.PALM(), tol=1e-11, seed=0)
     assert stationarity(A, *result.x, *terms) < 1e-10
 
 

@@ -71,22 +71,26 @@ def test_a_product_does_not_depend_on_the_tiling(by_rows):
     np.testing.assert_allclose(tile(0, 75), thin @ data, atol=1e-11)
 
 
+@pytest.mark.parametrize("dtype", [np.dtype("f8"), np.dtype("f4")])
 @settings(max_examples=80)
-@given(quads=st.integers(1, 14), rows=spans(20), columns=spans(40), density=st.floats(0, 1))
-def test_sparse_products(quads, rows, columns, density):
+@given(count=st.integers(1, 14), rows=spans(20), columns=spans(40), density=st.floats(0, 1))
+def test_sparse_products(dtype, count, rows, columns, density):
     (n, top, bottom), (p, left, right) = rows, columns
-    rng, width = np.random.default_rng(quads), quads * sparse_products.QUAD
+    rng, width = np.random.default_rng(count), count * sparse_products.SPAN // dtype.itemsize
     dense = rng.integers(1, 9, (n, p)) * (rng.random((n, p)) < density) * 1.0
     matrix, part = sparse_rows(scipy.sparse.csr_array(dense)), dense[top:bottom, left:right]
 
-    table = Guarded(rng.integers(-9, 9, (p, width)) * 1.0)
-    out = Guarded(np.ones((bottom - top, width)), fill=-0.0)
+    table = Guarded(rng.integers(-9, 9, (p, width)).astype(dtype))
+    out = Guarded(np.ones((bottom - top, width), dtype), fill=-0.0)
     sparse_products.gather_rows(matrix, table.array, out.array, top, bottom, left, right)
     assert np.array_equal(out.array, 1 + part @ table.array[left:right])
     assert out.is_intact()
 
-    table = Guarded(rng.integers(-9, 9, (n, width)) * 1.0)
-    out, cuts = Guarded(np.ones((right - left, width)), fill=-0.0), np.empty((2, n), np.int32)
+    table = Guarded(rng.integers(-9, 9, (n, width)).astype(dtype))
+    out, cuts = (
+        Guarded(np.ones((right - left, width), dtype), fill=-0.0),
+        np.empty((2, n), np.int32),
+    )
     sparse_products.cut_rows(matrix, np.array([left, right]), cuts)
     sparse_products.scatter_rows(matrix, cuts, table.array, out.array, left, top, bottom)
     assert np.array_equal(out.array, 1 + part.T @ table.array[top:bottom])

@@ -88,9 +88,9 @@ class Data:
     @functools.cached_property
     def bears_rounding(self) -> bool:
         """Whether float32 products are worth having early in a run, and good to about 1e-6."""
-        if self.is_sparse or self.stored.dtype != np.float64 or self.stored.size < _LARGE:
+        if self.stored.size < _LARGE or not (self.is_sparse or self.stored.dtype == np.float64):
             return False
-        return 1e-50 < self.energy < 1e50 and self._offset_energy < 100 * self.energy
+        return 1e-20 < self.energy < 1e20 and self._offset_energy < 100 * self.energy
 
     @functools.cached_property
     def rounding_energy(self) -> float:

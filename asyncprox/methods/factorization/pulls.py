@@ -8,7 +8,7 @@ from asyncprox.kernels import operands
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.operands import PULL
-from asyncprox.kernels.sparse_products import QUAD, cut_rows
+from asyncprox.kernels.sparse_products import SPAN, cut_rows
 from asyncprox.kernels.workers import TASK
 from asyncprox.methods.factorization.data import Data, sparse_rows
 from asyncprox.methods.factorization.tiling import tile_edges
@@ -35,7 +35,7 @@ def bind_pull(
     along_rows = (axis == 0) != data.transposed
     length, other_length = data.shape[axis], data.shape[1 - axis]
     if data.is_sparse:
-        pull = _sparse_pull(data, edges, along_rows, _tables(edges, other_length, rank, slots))
+        pull = _sparse_pull(data, edges, along_rows, rank, slots, rough)
     else:
         product = operands.mixed_product if data.bears_rounding else operands.dense_product
         product = operands.single_product if data.dtype is np.float32 else product
@@ -73,7 +73,7 @@ def bind_pull(
 
 
 def _tables(edges: Array, other_length: int, rank: int, slots: int) -> operands.Tables:
-    width, widest = rank + -rank % QUAD, np.diff(edges).max()
+    width, widest = rank + -rank % (SPAN // 8), np.diff(edges).max()
     return operands.Tables(
         width=width,
         other=scratch(slots, other_length * width),
@@ -82,13 +82,24 @@ def _tables(edges: Array, other_length: int, rank: int, slots: int) -> operands.
     )
 
 
-def _sparse_pull(data: Data, edges: Array, along_rows: bool, tables: operands.Tables) -> Closure:
+def _sparse_pull(
+    data: Data, edges: Array, along_rows: bool, rank: int, slots: int, rough: Array
+) -> Closure:
+    tables = _tables(edges, data.stored.shape[along_rows], rank, slots)
+    views = {name: getattr(tables, name).view(np.float32) for name in ("other", "own", "out")}
     rows = sparse_rows(data.stored)
     cuts = np.empty((0 if along_rows else edges.size, data.stored.shape[0]), rows.pointers.dtype)
     if not along_rows:
         cut_rows(rows, edges, cuts)
     sparse = operands.Sparse(
-        rows=rows, edges=edges, along_rows=along_rows, cuts=cuts, tables=tables
+        rows=rows,
+        edges=edges,
+        along_rows=along_rows,
+        cuts=cuts,
+        rough=rough if data.bears_rounding else np.zeros(1, bool),
+        tables=tables,
+        singles=operands.Tables(width=rank + -rank % (SPAN // 4), **views),
+        holds_singles=np.zeros(slots, bool),
     )
     return PULL.bind(operands.sparse_product, sparse)
 

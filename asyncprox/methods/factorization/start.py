@@ -20,6 +20,7 @@ from asyncprox.prox import L1, Prox
 
 _SPARE = 8  # directions beyond the rank, which speed up subspace iteration
 _MOST_TASKS = 100
+_FEW_COLUMNS, _TELLING = 1024, 0.99  # trials keep this many columns, and this share of the gain
 _CHEAP = 100_000  # multiplications in a product, below which more trials cost next to nothing
 _TRIAL_TOL = 3e-3
 _SAME = 2e-4  # the relative difference in gain within which two trials agree
@@ -92,6 +93,8 @@ def pca_start(data: Data, rank: int, terms: Terms, pool: Pool, seed: int) -> lis
     of them, run in pairs until enough agree on the best objective.
     """
     basis, projection = leading_subspace(data, rank, max(2 * rank, rank + 2 * _SPARE), pool, seed)
+    columns = _telling_columns(projection, terms.alpha / terms.radius)
+    everything, projection = projection, np.ascontiguousarray(projection[:, columns])
     coarse, rng = Data.plain(projection), np.random.default_rng([seed, 4])
     rotates = terms.alpha > 0 or type(terms.applied[1]) is not L1 or terms.applied[1].nonnegative
     spaces = [
@@ -112,7 +115,19 @@ def pca_start(data: Data, rank: int, terms: Terms, pool: Pool, seed: int) -> lis
                 left, right = (factor.copy() for factor in space.factors)
         if not rotates or sum(gain >= (1 - _SAME) * max(gains) for gain in gains) >= quorum:
             break
-    return [left @ basis, right]
+    loadings = np.zeros((rank, everything.shape[1]))
+    loadings[:, columns] = right
+    return [left @ basis, loadings]
+
+
+def _telling_columns(projection: Array, threshold: float) -> Array | slice:
+    """Return the columns that hold nearly all that loadings could gain, or all if they are few."""
+    gains = np.maximum(row_norms(projection.T) - threshold, 0) ** 2
+    if threshold == 0 or gains.size <= _FEW_COLUMNS:
+        return slice(None)
+    order = np.argsort(-gains, kind="stable")
+    count = np.searchsorted(np.cumsum(gains[order]), _TELLING * gains.sum()) + 1
+    return np.sort(order[: max(count, _FEW_COLUMNS)])
 
 
 def _pursue(spaces: list[Workspace], pool: Pool) -> list[float]:
