@@ -1,9 +1,14 @@
-"""Refuse a request that cannot fit in memory, before any of it is allocated."""
+"""Memory: refusing a request that cannot fit, and allocating on cache lines."""
 
 import functools
 import os
 from pathlib import Path
 
+import numpy as np
+
+from asyncprox.kernels.frames import Array
+
+LINE = 8  # float64 entries in a cache line
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -26,3 +31,10 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {size / 2**30:,.1f} GiB, but this machine has "
             f"{memory_limit() / 2**30:,.1f} GiB. {remedy}"
         )
+
+
+def aligned_zeros(rows: int, width: int) -> Array:
+    """Return a matrix of zeros that starts on a cache line."""
+    block = np.zeros(rows * width + LINE)
+    skip = -(block.ctypes.data // block.itemsize) % LINE
+    return block[skip : skip + rows * width].reshape(rows, width)

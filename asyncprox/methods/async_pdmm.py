@@ -11,8 +11,8 @@ from asyncprox.engine.protocol import Context, Measurement, Run, Updates
 from asyncprox.engine.result import Status
 from asyncprox.kernels import async_pdmm as kernels
 from asyncprox.kernels.atomics import STRIDE
-from asyncprox.kernels.frames import Array
 from asyncprox.kernels.updates import STAGE, Stages
+from asyncprox.memory import aligned_zeros
 from asyncprox.methods.constrained.optimality import Residuals
 from asyncprox.methods.constrained.plan import scratch
 from asyncprox.methods.constrained.run import LagrangianMethod, LagrangianRun
@@ -92,7 +92,8 @@ class _Run(LagrangianRun):
         self._board = board = kernels.Board(
             state=state.frame,
             crew=context.pool.crew,
-            rows=_aligned(stack.rows, kernels.PAIRS + 2 * stack.columns),
+            # Aligned, so that no short row straddles two cache lines.
+            rows=aligned_zeros(stack.rows, kernels.PAIRS + 2 * stack.columns),
             writes=np.zeros(2 * STRIDE, np.int64),
             locks=np.zeros(((stack.rows >> band) + 1) * STRIDE, np.int64),
             band=band,
@@ -164,12 +165,6 @@ class _Run(LagrangianRun):
         factors = factors / (1 + extra * factors)
         self._board.by_delay = method.step * factors
         self._pace = float(np.interp(self._mean_delay, delays, factors))
-
-
-def _aligned(rows: int, width: int) -> Array:
-    """Return a matrix that starts on a cache line, so that no short row straddles two."""
-    memory = np.zeros(rows * width + STRIDE)
-    return memory[-memory.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
 
 
 def _band(stack: Stack) -> int:

@@ -10,18 +10,14 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.operands import PULL
 from asyncprox.kernels.sparse_products import SPAN, cut_rows
 from asyncprox.kernels.workers import TASK
+from asyncprox.memory import LINE, aligned_zeros
 from asyncprox.methods.factorization.data import Data, sparse_rows
 from asyncprox.methods.factorization.tiling import tile_edges
-
-_LINE = 8  # float64 entries
 
 
 def scratch(slots: int, size: int) -> Array:
     """Return a row of at least ``size`` zeros per slot, each on cache lines of its own."""
-    size += -size % _LINE
-    block = np.zeros(slots * size + _LINE)
-    skip = -(block.ctypes.data // block.itemsize) % _LINE
-    return block[skip : skip + slots * size].reshape(slots, size)
+    return aligned_zeros(slots, size + -size % LINE)
 
 
 def bind_pull(
