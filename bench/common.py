@@ -55,10 +55,25 @@ def timed(call, repeats=5, budget=10.0, warm_up=True):
     return statistics.median(seconds), value
 
 
+def medians(calls, repeats):
+    """Time each ``call(seed)``, taking turns so that a drift of the machine touches all alike."""
+    seconds = [[] for _ in calls]
+    for seed in range(repeats):
+        for times, call in zip(seconds, calls, strict=True):
+            start = time.perf_counter()
+            call(seed)
+            times.append(time.perf_counter() - start)
+    return [statistics.median(times) for times in seconds]
+
+
+def print_rows(*rows):
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
 def print_table(header, rows):
     """Print a Markdown table."""
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print_rows(header, ["---"] * len(header), *rows)
     print()
 
 

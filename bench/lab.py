@@ -1,7 +1,6 @@
 """The staleness laboratory: its cost, its accuracy, and what it says of 64 cores."""
 
 import re
-import statistics
 import time
 import warnings
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
-from common import parser, print_hardware, print_table, save_figure
+from common import medians, parser, print_hardware, print_table, save_figure
 from sklearn.feature_extraction.text import TfidfTransformer
 from workloads import gain, planted, sparse_pca_workloads, topics
 
@@ -104,17 +103,6 @@ def small_jobs():
     yield Job("SAPALM, factorisation", problem, ap.SAPALM(), 1e-6, 30, ())
     problem = basis_pursuit(rng.normal(size=(100, 256)), 128)
     yield Job("AsyncPDMM, basis pursuit", problem, ap.AsyncPDMM(), 1e-6, 100, ())
-
-
-def medians(calls, repeats):
-    """Time each ``call(seed)``, taking turns so that a drift of the machine touches all alike."""
-    seconds = [[] for _ in calls]
-    for seed in range(repeats):
-        for times, call in zip(seconds, calls, strict=True):
-            start = time.perf_counter()
-            call(seed)
-            times.append(time.perf_counter() - start)
-    return [statistics.median(times) for times in seconds]
 
 
 def overhead(jobs, options):

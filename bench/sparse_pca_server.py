@@ -1,9 +1,10 @@
 """Sparse PCA on data of a server's size: speed, memory and simulated scaling."""
 
+import time
 import tracemalloc
 import warnings
 
-from common import parser, print_hardware, print_table, timed
+from common import medians, parser, print_hardware, print_rows, timed
 from sklearn.decomposition import PCA
 from workloads import gain, server_workloads
 
@@ -13,16 +14,17 @@ BANDWIDTH = 200e9  # bytes a second, of the simulated server
 
 
 def speed(X, k, alpha, repeats):
-    def seconds(model):
-        return timed(lambda: model.fit(X), repeats, budget=4, warm_up=False)[0]
-
-    model = ap.SparsePCA(k, alpha, n_jobs=2)
-    two, one = seconds(model), seconds(ap.SparsePCA(k, alpha, n_jobs=1))
-    lock_free, plain = seconds(ap.SparsePCA(k, alpha, solver="sapalm")), seconds(PCA(k))
+    """Every fit has the same seed, and so the same start."""
+    settings = ({"n_jobs": 2}, {"n_jobs": 1}, {"n_jobs": 2, "solver": "sapalm"})
+    models = [ap.SparsePCA(k, alpha, random_state=0, **options) for options in settings]
+    fits = [lambda _, model=model: model.fit(X) for model in models]
+    two, one, lock_free = medians(fits, repeats)
+    plain = timed(lambda: PCA(k).fit(X), repeats, budget=6, warm_up=False)[0]
+    time.sleep(0.2)  # until its BLAS threads have stopped spinning
     return {
         "fit": f"{two:.2f} s",
-        "epochs": model.n_iter_,
-        "gain": f"{gain(X, model.components_, alpha):.7g}",
+        "epochs": models[0].n_iter_,
+        "gain": f"{gain(X, models[0].components_, alpha):.7g}",
         "two workers against one": f"{one / two:.2f}×",
         "against lock-free": f"{lock_free / two:.2f}×",
         "against PCA": f"{plain / two:.2f}×",
@@ -33,7 +35,7 @@ def memory(X, k, alpha, repeats):
     def peak(solver, workers):
         tracemalloc.start()
         # The peak comes early, and 64 threads crawl on a small machine.
-        ap.SparsePCA(k, alpha, solver=solver, n_jobs=workers, max_iter=8).fit(X)
+        ap.SparsePCA(k, alpha, solver=solver, n_jobs=workers, max_iter=8, random_state=0).fit(X)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
@@ -46,11 +48,14 @@ def memory(X, k, alpha, repeats):
 
 
 def scaling(X, k, alpha, repeats):
-    options = {"workers": (1, 16, 64), "bandwidth": BANDWIDTH, "repeats": repeats}
-    one, *more = ap.lab.predict_fit(ap.SparsePCA(k, alpha), X, **options)
-    return {"serial": f"{one['serial_seconds'] / one['seconds']:.1%}"} | {
-        f"{run['workers']} workers, simulated": f"{run['speedup']:.1f}×" for run in more
-    }
+    model = ap.SparsePCA(k, alpha, n_jobs=2, random_state=0)
+    options = {"workers": (1, 2, 16, 64), "bandwidth": BANDWIDTH, "repeats": repeats}
+    one, two, *more = ap.lab.predict_fit(model, X, **options)
+    real = timed(lambda: model.fit(X), repeats, warm_up=False)[0]
+    return {
+        "serial": f"{one['serial_seconds'] / one['seconds']:.1%}",
+        "error of the prediction for two": f"{two['seconds'] / real - 1:+.0%}",
+    } | {f"{run['workers']} workers, simulated": f"{run['speedup']:.1f}×" for run in more}
 
 
 def warm_up(X, k, alpha):
@@ -69,14 +74,16 @@ def main():
     args = options.parse_args()
     warnings.simplefilter("ignore", ap.ConvergenceWarning)
     print_hardware()
-    rows = []
+    header = None
     for name, make, k, alpha in server_workloads(args.data, args.shrink):
         if any(wanted in name for wanted in args.workloads):
             warm_up(X := make(), k, alpha)
-            rows.append({"workload": name})
+            row = {"workload": name}
             for part in args.only:
-                rows[-1] |= parts[part](X, k, alpha, args.repeats)
-    print_table(list(rows[0]), [row.values() for row in rows])
+                row |= parts[part](X, k, alpha, args.repeats)
+            if header is None:  # a row at a time, since the whole takes many minutes
+                print_rows(header := list(row), ["---"] * len(row))
+            print_rows(row.values())
 
 
 if __name__ == "__main__":

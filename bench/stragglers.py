@@ -7,8 +7,8 @@ import sys
 import warnings
 
 import numpy as np
-from common import parser, print_hardware, print_table
-from lab import STRAGGLER, large_jobs, medians
+from common import medians, parser, print_hardware, print_table
+from lab import STRAGGLER, large_jobs
 
 import asyncprox as ap
 

@@ -51,6 +51,12 @@ def server_workloads(data, shrink=1):
     for spectrum, decay in (("flat", 0.0), ("decaying", 1.0)):
         make = partial(topics, 60000 // shrink, 30000 // shrink, 20, decay)
         yield f"topics, {spectrum}", make, 20, 1.0
+    yield (
+        "topics, short",
+        partial(topics, 300000 // shrink, 20000 // shrink, 20, length=20),
+        20,
+        1.0,
+    )
     if data.is_dir():
         yield "20 Newsgroups", lambda: _tf_idf(_counts(data / "news20_words.npz")), 20, 0.1
         yield "pbmc_facs", lambda: _counts(data / "pbmc_facs.npz").log1p(), 10, 1.0
@@ -73,7 +79,9 @@ def sparse_pca_workloads(data):
     yield "planted", planted(500, 5000, 10), 10, 3.0
     yield "planted", planted(2000, 2000, 20), 20, 3.0
     if data.is_dir():
-        yield "leukemia", np.load(data / "leukemia.npz")["X"].astype(float), 10, 2.0
+        expression = np.load(data / "leukemia.npz")["X"].astype(float)
+        yield "leukemia", expression, 10, 2.0
+        yield "part of leukemia", expression[:64, :6830].copy(), 5, 1.0
         yield "Yale B", np.load(data / "yaleb_faces.npz")["X"] / 255, 15, 1.0
 
 
