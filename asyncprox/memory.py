@@ -80,7 +80,7 @@ def _in_units(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"
 
 
-def aligned_zeros(rows: int, width: int, allocate: Callable[[int], Array] = np.zeros) -> Array:
+def aligned_matrix(rows: int, width: int, allocate: Callable[[int], Array] = np.zeros) -> Array:
     """Return a matrix that starts on a cache line: of zeros, unless ``allocate`` is `np.empty`."""
     block = allocate(rows * width + LINE)
     skip = -(block.ctypes.data // block.itemsize) % LINE

@@ -4,6 +4,7 @@ A kernel reads ``frame.name`` from a small table in memory. The arrays it gets a
 so threads touch no reference count, and a frame of any size is passed in one register.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any, ClassVar, dataclass_transform
@@ -157,7 +158,8 @@ class Frame(Table):
 
     def _write(self, name: str, value: Any) -> None:
         key, words = self._encode(name, value)
-        if _numba_type(key) != self._numba_type_.fields[name]:
+        kind, declared = _numba_type(key), self._numba_type_.fields[name]
+        if kind is not declared and kind != declared:  # != is slow
             raise TypeError(f"{type(self).__name__}.{name} cannot change its type")
         offset = self._numba_type_.offsets[name]
         self._words[offset : offset + len(words)] = words
@@ -167,6 +169,7 @@ class Frame(Table):
     vars().update(__getattr__=_read, __setattr__=_write)
 
 
+@functools.cache
 def _numba_type(key: Any) -> types.Type:
     if isinstance(key, tuple):
         return types.Array(numba.from_dtype(key[0]), key[1], "C")

@@ -18,6 +18,7 @@ from asyncprox.kernels.compiler.pending import pending
 from asyncprox.kernels.frames import Array
 
 _MANY_BLOCKS = 64
+_PIECE = 1 << 18  # entries whose check repays a task
 _WHAT_TO_TRY: dict[Status, str] = {
     "max_epochs": "Raise max_epochs (an estimator's max_iter) or tol, or go on from x0=result.",
     "time_limit": "Raise time_limit or tol, or pass this result as x0 to go on.",
@@ -103,7 +104,7 @@ class Driver:
     def _conclude(self, ending: Status) -> Result:
         state = self._state if ending == "converged" else self._note(self._run.certify())
         result, status = self._snapshot(ending), ending
-        if _is_broken(state) or not _all_finite(result.x):
+        if _is_broken(state) or not _all_finite(result.x, self._context.pool):
             status = "diverged"
         elif ending in ("max_epochs", "time_limit"):
             status = self._finding(state) or ending
@@ -140,11 +141,15 @@ class Driver:
         )
 
 
-def _all_finite(blocks: list[Array]) -> bool:
+def _all_finite(blocks: list[Array], pool: Pool) -> bool:
     # Joining small blocks saves a call for each, which adds up to milliseconds over thousands.
     many = len(blocks) > _MANY_BLOCKS
     arrays = [np.concatenate(blocks, axis=None)] if many else blocks
-    return all(np.isfinite(array).all() for array in arrays)
+    flats = [array.ravel("K") for array in arrays]
+    if sum(flat.size for flat in flats) <= _PIECE:
+        return all(np.isfinite(flat).all() for flat in flats)
+    pieces = [flat[at : at + _PIECE] for flat in flats for at in range(0, flat.size, _PIECE)]
+    return all(pool.map(lambda piece: np.isfinite(piece).all(), pieces))
 
 
 def _is_broken(state: Measurement) -> bool:

@@ -208,3 +208,4 @@ class Pool:
             except BaseException as error:
                 self._errors.append(error)
                 self.crew.aborted[0] = 1
+            del job  # or a waiting thread would keep its last job's arrays alive

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.result import Delays, Status
-from asyncprox.engine.trace import Trace
+from asyncprox.engine.trace import REVISION, Trace
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.schedules.updates import STAGE, Stages
@@ -107,6 +107,8 @@ class Executor(ABC):
         The delay to plan for before any is measured: workers - 1 on real threads.
     delays
         Those of every update so far.
+    revision
+        That of the methods to run, which is an earlier one only in the replay of an old trace.
     """
 
     simulated: ClassVar[bool] = True
@@ -114,7 +116,7 @@ class Executor(ABC):
 
     def __init__(self, workers: int, slots: int, nominal_delay: int) -> None:
         self.workers, self.slots, self.nominal_delay = workers, slots, nominal_delay
-        self.delays = Delays()
+        self.delays, self.revision = Delays(), REVISION
 
     @abstractmethod
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:

@@ -9,7 +9,7 @@ from asyncprox.engine.playing import Events
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Executor, Outcome, Request, Updates
 from asyncprox.engine.result import Delays
-from asyncprox.engine.trace import EVENTS, Resumption, Trace
+from asyncprox.engine.trace import EVENTS, REVISION, Resumption, Trace
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.schedules.recording import (
     COLUMNS,
@@ -23,7 +23,7 @@ from asyncprox.kernels.schedules.recording import (
     logged_read,
     logged_write,
 )
-from asyncprox.memory import aligned_zeros
+from asyncprox.memory import aligned_matrix
 
 
 class Tape:
@@ -63,6 +63,7 @@ class Tape:
             origin=digest(request.origin),
             solution=digest(outcome.solution),
             resumed=None if epochs is None else Resumption(x=x, y=y, tuning=tuning, epochs=epochs),
+            revision=REVISION,
         )
 
 
@@ -101,4 +102,4 @@ class Recorder(Executor):
 
 def _cache_lines(count: int) -> Array:
     """Return rows of zeros, each on a cache line of its own."""
-    return aligned_zeros(count, COLUMNS).view(np.int64)
+    return aligned_matrix(count, COLUMNS).view(np.int64)

@@ -95,7 +95,7 @@ class Player(Executor):
 
     def __init__(self, trace: Trace, pool: Pool) -> None:
         super().__init__(trace.workers, trace.workers, trace.workers - 1)
-        self._trace, self._pool = trace, pool
+        self._trace, self._pool, self.revision = trace, pool, trace.revision
         self._batches = iter(trace.batches.tolist())
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:

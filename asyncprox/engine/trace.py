@@ -11,6 +11,8 @@ from asyncprox.kernels.frames import Array
 
 #: The arrays of a `Trace` that have one entry per update.
 EVENTS = ("block", "worker", "read", "written", "delay", "start", "end")
+#: Raised when a method's iteration changes. A replay runs the one that its trace recorded.
+REVISION = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +54,8 @@ class Trace:
         Fingerprints of the problem, the method, the start and the result.
     resumed
         The checkpoint that the run started from, or None.
+    revision
+        That of the methods. In revision 1, a factorisation has momentum on one factor only.
     """
 
     block: Array
@@ -76,6 +80,7 @@ class Trace:
     origin: str
     solution: str
     resumed: Resumption | None = None
+    revision: int = 1
 
     def __len__(self) -> int:
         return self.block.size

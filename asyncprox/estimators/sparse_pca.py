@@ -219,12 +219,12 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             raise TypeError("path needs X in memory, not a Dask array: use a sample of its rows")
         if self.n_nonzero is not None:
             raise ValueError("path varies alpha, which n_nonzero replaces: set n_nonzero=None")
-        model, problem, hidden = clone(self), self._problem(X), None
+        model, problem, hidden = clone(self), self._problem(X, path=True), None
         model.set_params(U_init=None, V_init=None, random_state=seed_for(self.random_state))
         largest = self._max_alpha(problem)
         if checks.number("holdout", holdout, maximum=0.9):
             rest, hidden = hold_out(problem.A, holdout, model.random_state)
-            problem = model.set_params(allow_nan=True)._problem(rest)
+            problem = model.set_params(allow_nan=True)._problem(rest, path=True)
         if np.ndim(alphas) == 0:
             fractions = np.logspace(-2.5, 0, checks.integer("alphas", alphas, 1), endpoint=False)
             alphas = largest * fractions
@@ -278,10 +278,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         matrix = validate_data(model, X, reset=fitted is None, **options)
         return X if isinstance(X, np.ma.MaskedArray | np.memmap) else matrix
 
-    def _problem(self, X: Any) -> Factorization:
+    def _problem(self, X: Any, *, path: bool = False) -> Factorization:
         X = self._as_matrix(X)
         rank, term = self._loadings(X.shape[1])
-        return stating.Samples(X, rank, stating.SCORES, term, center=True, allow_nan=self.allow_nan)
+        options = {"center": True, "allow_nan": self.allow_nan, "path": path}
+        return stating.Samples(X, rank, stating.SCORES, term, **options)
 
     def _loadings(self, features: int) -> tuple[int, Prox]:
         """Check the settings, and return the rank and the term of the loadings."""

@@ -29,12 +29,13 @@ SCORES = prox.L2Ball(axis=0)
 class Samples(Factorization):
     """A `Factorization` of an estimator's X, which lasts for one call and so cannot change.
 
-    It keeps what is derived from the data. The pass that finds the means checks the entries too.
+    It keeps what is derived from the data, and all of that if it is for a ``path``. The pass that
+    finds the means checks the entries too.
     """
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *arguments: Any, path: bool = False, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._derived = {}
+        self._derived, self._solved_once = {}, not path
 
     def _checked(self, A: Any) -> Any:
         return checked_data("X", A, self.allow_nan, check_finite=self.allow_nan)
@@ -76,17 +77,16 @@ def largest_useful_alpha(data: Data) -> float:
 
 def warn_if_too_sparse(components: Array, n_nonzero: Any, data: Data) -> None:
     """Warn of components that vanished, or that have fewer loadings than were asked for."""
-    counts = np.count_nonzero(components, axis=1)
-    if n_nonzero is None and not counts.all():
+    if n_nonzero is None and (dead := np.sum(np.einsum("ij,ij->i", components, components) == 0)):
         warn(
-            f"{np.sum(counts == 0)} of {counts.size} components are zero. Lower alpha or "
+            f"{dead} of {len(components)} components are zero. Lower alpha or "
             f"n_components: the largest useful alpha is {largest_useful_alpha(data):.6g}."
         )
-    elif n_nonzero is not None and (short := np.sum(counts < n_nonzero)):
+    elif n_nonzero is not None and (short := np.sum((components != 0).sum(axis=1) < n_nonzero)):
         warn(
-            f"{short} of {counts.size} components have fewer than n_nonzero loadings: the other "
-            "features are constant, already explained or ruled out by positive=True. Lower "
-            "n_nonzero or n_components."
+            f"{short} of {len(components)} components have fewer than n_nonzero loadings: the "
+            "other features are constant, already explained or ruled out by positive=True. "
+            "Lower n_nonzero or n_components."
         )
 
 

@@ -13,7 +13,7 @@ from asyncprox.kernels.methods import async_pdmm as kernels
 from asyncprox.kernels.methods import pdmm_buckets
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.schedules.updates import STAGE, Stages
-from asyncprox.memory import aligned_zeros
+from asyncprox.memory import aligned_matrix
 from asyncprox.methods.constrained.buckets import Bucketing
 from asyncprox.methods.constrained.delay_guard import DelayGuard
 from asyncprox.methods.constrained.optimality import Residuals
@@ -183,7 +183,7 @@ def _shared_dual(state: State, buckets: Bucketing | None, slots: int) -> kernels
         state=state.frame,
         crew=state.pool.crew,
         # Aligned, so that no short row straddles two cache lines.
-        rows=aligned_zeros(stack.rows, kernels.R + 2 * stack.columns),
+        rows=aligned_matrix(stack.rows, kernels.R + 2 * stack.columns),
         writes=np.zeros(2 * STRIDE, np.int64),
         locks=np.zeros(((stack.rows >> band) + 1) * STRIDE, np.int64),
         band=band,

@@ -42,6 +42,7 @@ class Factorization(Problem):
 
     stored_only = False
     _derived: dict[Hashable, Any] | None = None  # only `with_terms` has a use for keeping any
+    _solved_once = False
 
     def __init__(
         self,
@@ -97,9 +98,12 @@ class Factorization(Problem):
                 self._derived.clear()
                 self._derived["content"] = content
 
-    def derived(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """Return what ``make`` works out from the data, once for all problems that share them."""
-        if self._derived is None:
+    def derived(self, key: Hashable, make: Callable[[], Value], *, bulky: bool = False) -> Value:
+        """Return what ``make`` works out from the data, once for all problems that share them.
+
+        A ``bulky`` value is kept only if further solves are expected.
+        """
+        if self._derived is None or (bulky and self._solved_once):
             return make()
         if (value := self._derived.get(key)) is None:
             value = self._derived[key] = make()

@@ -2,13 +2,14 @@
 
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
-from asyncprox.kernels.linalg.sparse_products import SparseRows
+from asyncprox.kernels.linalg.sparse_products import SparseRows, first_from
 
 
 class Transposition(Frame):
     source: SparseRows
     target: SparseRows  # its pointers come as zeros
     edges: Array  # (parts + 1,) of the source's rows
+    bands: Array  # edges of its columns
     places: Array  # (parts, columns) zeros; then counts, then where each part writes next
 
 
@@ -31,18 +32,19 @@ def find_places(job: Transposition, index: int, worker: int) -> None:
 
 
 @kernel
-def fill_places(job: Transposition, part: int, worker: int) -> None:
-    """The third `TASK`, for each part."""
-    pointers, indices, values = job.source.pointers, job.source.indices, job.source.values
+def fill_places(job: Transposition, index: int, worker: int) -> None:
+    """The third `TASK`, for each band of each part."""
+    source, parts = job.source, job.edges.size - 1
+    part, low, high = index % parts, job.bands[index // parts], job.bands[index // parts + 1]
+    indices, values = source.indices, source.values
     rows, entries, places = job.target.indices, job.target.values, job.places[part]
     for row in range(job.edges[part], job.edges[part + 1]):
-        for position in range(pointers[row], pointers[row + 1]):
-            place = places[indices[position]]
-            rows[place], entries[place], places[indices[position]] = (
-                row,
-                values[position],
-                place + 1,
-            )
+        for position in range(first_from(source, row, low), source.pointers[row + 1]):
+            column = indices[position]
+            if column >= high:
+                break
+            place = places[column]
+            rows[place], entries[place], places[column] = row, values[position], place + 1
 
 
 class Selection(Frame):

@@ -87,7 +87,7 @@ def test_constant_features_do_not_fill_up_a_count(form, rows):
 def test_the_time_limit_cuts_the_start_short(monkeypatch):
     products, multiply = [], CrossProduct.__call__
     monkeypatch.setattr(
-        CrossProduct, "__call__", lambda *args: products.append(1) or multiply(*args)
+        CrossProduct, "__call__", lambda *args, **out: products.append(1) or multiply(*args, **out)
     )
     problem = ap.Factorization(np.random.default_rng(0).standard_normal((120, 150)), 3)
     with pytest.warns(ap.ConvergenceWarning, match="time_limit"):

@@ -13,6 +13,7 @@ from asyncprox.engine.pool import Pool
 from asyncprox.estimators.sparse_pca_solver import compression, covariance
 from asyncprox.models.factorization.cross_products import CrossProduct
 from asyncprox.models.factorization.data import Data
+from asyncprox.models.factorization.sparse import transposed_copy
 
 unfinished = pytest.mark.filterwarnings("ignore::asyncprox.errors.ConvergenceWarning")
 TEXT = topics(9000, 6000, 4)
@@ -90,6 +91,24 @@ def test_memory_hardly_grows_with_the_workers(solver):
 
     peak(1)  # compiling allocates too
     assert peak(64) < 1.5 * peak(2)
+
+
+@pytest.mark.parametrize("solver", ["palm", "sapalm"])
+def test_more_components_than_the_data_need_converge_promptly(solver):
+    X = planted(60, 3000, 3, seed=1)  # the spare components split the true ones
+    model = ap.SparsePCA(5, 2.0, solver=solver, n_jobs=1, random_state=0, max_iter=400).fit(X)
+    assert model.result_.status == "converged"
+    assert stationarity(X, *model.result_.x, 2.0) < 1e-2
+
+
+@pytest.mark.parametrize("workers", [1, 8])
+def test_the_transposed_copy_is_that_of_scipy(workers):
+    matrix = scipy.sparse.csr_array(TEXT.multiply(np.arange(9000)[:, None] % 7 > 0))
+    matrix.eliminate_zeros()
+    with Pool(workers) as pool:
+        copy, expected = transposed_copy(matrix, pool), matrix.T.tocsr()
+    for name in ("indptr", "indices", "data"):
+        np.testing.assert_array_equal(getattr(copy, name), getattr(expected, name))
 
 
 @unfinished

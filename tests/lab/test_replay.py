@@ -9,7 +9,7 @@ import pytest
 from small_problems import KINDS, assert_same_run, asynchronous_method, factorization, lasso
 
 import asyncprox as ap
-from asyncprox.engine import pool
+from asyncprox.engine import pool, protocol
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::asyncprox.errors.ConvergenceWarning", "error:The replay"
@@ -32,6 +32,18 @@ def test_a_threaded_run_replays_to_the_bit(kind, workers):
     options = {"workers": workers, "slowdown": [30], "max_epochs": 150, "tol": 1e-9}
     recorded = record_and_replay(problem, asynchronous_method(problem), **options)
     assert len(recorded.trace) == recorded.delays.count > 0
+
+
+def test_a_trace_with_no_revision_replays_the_first(monkeypatch, tmp_path):
+    problem, options = factorization(), {"seed": 0, "max_epochs": 20, "tol": 0}
+    schedule = ap.Delayed(ap.lab.Workers(2, record=True))
+    latest = ap.solve(problem, schedule=schedule, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(protocol, "REVISION", 1)
+        first = ap.solve(problem, schedule=schedule, **options)
+    dataclasses.replace(first.trace, revision=None).save(tmp_path / "trace")
+    assert_same_run(ap.solve(problem, schedule=ap.Replay(ap.load(tmp_path / "trace"))), first)
+    assert first.objective != latest.objective
 
 
 @pytest.mark.parametrize("kind", KINDS)

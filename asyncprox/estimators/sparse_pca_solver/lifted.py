@@ -54,7 +54,7 @@ class Lifted(Run):
         return state
 
     def solution(self) -> tuple[list[Array], None]:
-        return as_solution(self._lift()), None
+        return as_solution(self._lift().factors, self._whole), None
 
     def _make_exact(self) -> None:
         whole, (left, right) = self._whole, self._lift().factors

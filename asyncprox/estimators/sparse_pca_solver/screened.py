@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncprox.engine.pool import Pool
-from asyncprox.engine.protocol import Measurement, Run
+from asyncprox.engine.protocol import Context, Measurement, Run
 from asyncprox.estimators.sparse_pca_solver.terms import BallTerms
 from asyncprox.kernels.frames import Array
 from asyncprox.models.factorization import panels
@@ -52,33 +52,38 @@ class Screening:
 
 
 class Screened(Run):
-    """Iterates on a working set. ``iterate`` starts a run on some data, from some factors."""
+    """Iterates on a working set of the columns of ``data``.
+
+    ``iterate`` starts a run on some data, from some factors. ``for_checks`` returns a workspace
+    on some factors of all the data, which is not kept, for it is as large as the run's own.
+    """
 
     def __init__(
         self,
+        data: Data,
         screening: Screening,
         start: list[Array],
         iterate: Callable[[Data, list[Array]], Iteration],
-        whole: Workspace,
-        tol: float,
+        for_checks: Callable[[list[Array]], Workspace],
+        context: Context,
     ) -> None:
-        self._screening, self._iterate, self._whole, self._tol = screening, iterate, whole, tol
-        self._epochs, self._next_scan, self._is_current = 0, _FIRST_SCAN, False
-        whole.load(start)
+        self._data, self._screening, self._pool = data, screening, context.pool
+        self._iterate, self._for_checks, self._tol = iterate, for_checks, context.tol
+        self._epochs, self._next_scan, self._loadings = 0, _FIRST_SCAN, np.zeros(start[1].shape)
         self._begin(start)
 
     def _begin(self, start: list[Array]) -> None:
-        whole, kept = self._whole, self._screening.kept
+        kept = self._screening.kept
         self._columns = np.flatnonzero(kept)
-        self._left_out = 0.5 * whole.data.column_energy[~kept].sum()
-        data = whole.data.of_columns(self._columns, whole.pool)
+        self._left_out = 0.5 * self._data.column_energy[~kept].sum()
+        data = self._data.of_columns(self._columns, self._pool)
         self._inner = self._iterate(data, [start[0], start[1].take(self._columns, axis=1)])
 
     def interval(self) -> int:
         return self._inner.interval()
 
     def advance(self, epochs: int) -> float:
-        self._epochs, self._is_current = self._epochs + epochs, False
+        self._epochs += epochs
         return self._inner.advance(epochs)
 
     def measure(self) -> Measurement:
@@ -87,19 +92,18 @@ class Screened(Run):
         if self._epochs >= self._next_scan or state.residual < self._tol:
             self._next_scan = 2 * self._epochs
             if self._screening.widen(self._inner.space.factors[0]):
-                self._begin(self._lift().factors)
+                start = self._factors()
+                del self._inner  # so that two runs never hold memory at once
+                self._begin(start)
         return state
 
     def certify(self) -> Measurement:
-        return certified(self._lift())
+        return certified(self._for_checks(self._factors()))
 
     def solution(self) -> tuple[list[Array], None]:
-        return as_solution(self._lift()), None
+        return as_solution(self._factors(), self._inner.space), None
 
-    def _lift(self) -> Workspace:
-        whole, (left, right) = self._whole, self._inner.space.factors
-        if not self._is_current:
-            panels.copy_to(whole.factors[0], left, whole.pool)
-            whole.factors[1][:, self._columns] = right  # the working set only grows
-            self._is_current = True
-        return whole
+    def _factors(self) -> list[Array]:
+        left, right = self._inner.space.factors
+        self._loadings[:, self._columns] = right  # the working set only grows
+        return [left, self._loadings]

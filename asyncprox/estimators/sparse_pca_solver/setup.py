@@ -59,16 +59,9 @@ class SparsePCASetup(Setup):
             if start is not None:
                 start[0] = compression.shrink(start[0], data, pool)
         if start is None:
-            rank, seed = problem.rank, context.seed
-            size = max(2 * rank, rank + 2 * SPARE)  # sparse components leave PCA's own span
-            subspace = problem.derived(
-                ("subspace", rank, seed, compression and singles),
-                lambda: leading_subspace(working, rank, size, pool, seed),
-            )
-            start = best_of_trials(*subspace, rank, terms, pool, seed)
-            self.descent = dataclasses.replace(
-                self.descent, warmup=0
-            )  # the trials were synchronous
+            start = self._start(working, context, rounded=bool(compression and singles))
+            # The trials were synchronous.
+            self.descent = dataclasses.replace(self.descent, warmup=0)
         iterate = functools.partial(self.iteration, context=context)
         if compression is not None:
             whole = self._for_checks(data, context)
@@ -76,9 +69,19 @@ class SparsePCASetup(Setup):
         if self._screens(data):
             screening = Screening(data, problem.rank, terms, pool)
             if screening.begin(start):
-                whole = self._for_checks(data, context)
-                return Screened(screening, start, iterate, whole, context.tol)
+                for_checks = functools.partial(self._for_checks, data, context)
+                return Screened(data, screening, start, iterate, for_checks, context)
         return iterate(data, start)
+
+    def _start(self, data: Data, context: Context, *, rounded: bool) -> list[Array]:
+        rank, pool, seed = self.problem.rank, context.pool, context.seed
+        size = max(2 * rank, rank + 2 * SPARE)  # sparse components leave PCA's own span
+        subspace = self.problem.derived(
+            ("subspace", rank, seed, rounded),
+            lambda: leading_subspace(data, rank, size, pool, seed),
+            bulky=True,
+        )
+        return best_of_trials(*subspace, rank, self.terms, pool, seed)
 
     def iteration(self, data: Data, start: list[Array], context: Context) -> Iteration:
         run = super().iteration(data, start, context)
@@ -91,6 +94,9 @@ class SparsePCASetup(Setup):
         descent = self.descent
         return copyable and descent.synchronous and descent.working_set and self.terms.alpha > 0
 
-    def _for_checks(self, data: Data, context: Context) -> Workspace:
+    def _for_checks(
+        self, data: Data, context: Context, factors: list[Array] | None = None
+    ) -> Workspace:
         descent = dataclasses.replace(self.descent, synchronous=True, momentum=False)
-        return Workspace(data, self.problem.rank, self.terms, descent, context.pool, context.seed)
+        rank, pool = self.problem.rank, context.pool
+        return Workspace(data, rank, self.terms, descent, pool, context.seed, factors=factors)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,23 +16,19 @@ from asyncprox.kernels.models.factorization.factor import Factor
 from asyncprox.kernels.models.factorization.operands import CROSS, PACK, Operand
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.runtime.workers import TASK
-from asyncprox.memory import LINE, aligned_zeros
+from asyncprox.memory import LINE, aligned_matrix
 from asyncprox.models.factorization import panels
 from asyncprox.models.factorization.data import Data
 from asyncprox.models.factorization.sparse import sparse_rows, stored_parts
 from asyncprox.models.factorization.tiling import chunk_edges, part_edges, tile_edges
 
 
-def scratch(slots: int, size: int) -> Array:
-    """Return a row of at least ``size`` zeros per slot, each on cache lines of its own."""
-    return aligned_zeros(slots, size + -size % LINE)
+def scratch(slots: int, size: int, allocate: Callable[[int], Array] = np.empty) -> Array:
+    """Return a row of at least ``size`` entries per slot, each on cache lines of its own.
 
-
-def _unfilled(rows: int, size: int) -> Array:
-    """Like `scratch`, but left for the workers to fill: zeroing it would be serial work."""
-    block = np.empty(rows * (width := size + -size % LINE) + LINE)
-    skip = -(block.ctypes.data // block.itemsize) % LINE
-    return block[skip : skip + rows * width].reshape(rows, width)
+    By default they are left for the workers to fill: zeroing them would be serial work.
+    """
+    return aligned_matrix(slots, size + -size % LINE, allocate)
 
 
 def factor_of(values: Array, extrapolated: Array | None = None) -> Factor:
@@ -132,9 +129,9 @@ def _tables(sizes: TileSizes) -> operands.Tables:
     width = sizes.rank + -sizes.rank % (SPAN // 8)
     return operands.Tables(
         width=width,
-        other=_unfilled(sizes.snapshots, sizes.other_length * width),
+        other=scratch(sizes.snapshots, sizes.other_length * width),
         own=scratch(sizes.slots, 0 if sizes.data.gaps is None else sizes.widest * width),
-        out=scratch(sizes.slots, sizes.widest * width),
+        out=scratch(sizes.slots, sizes.widest * width, np.zeros),
     )
 
 
@@ -213,17 +210,17 @@ class CrossProduct:
         pack, chunks = TASK.bind(split_products.pack, self.job), np.arange(self.job.chunks)
         return Program.of((pack, chunks), (pack, chunks + chunks.size), self.phase)
 
-    def __call__(self, other: Array, own: Array | None = None) -> Array:
+    def __call__(self, other: Array, own: Array | None = None, out: Array | None = None) -> Array:
         """Multiply by ``other``. Missing entries are those of its product with ``own``, or 0."""
         job, nothing = self.job, np.empty((0, 0))
+        out = np.empty(self.shape[1:]) if out is None else out
         job.other.extrapolated = np.ascontiguousarray(other, np.float64)
         job.own.extrapolated = nothing if own is None else own
-        job.results = results = np.empty(self.shape)
+        job.results = results = out[None] if self.shape[0] == 1 else np.empty(self.shape)
         self._pool.run(self._program)
         self._pool.bytes_read += self._data.traffic
         job.other.extrapolated, job.results = nothing, np.empty((0, 0, 0))
-        if len(results) == 1:
-            return results[0]
-        by_part = results.reshape(len(results), -1)
-        totals = panels.by_panels(self._pool, lambda panel: panel.sum(axis=0), by_part)
-        return np.concatenate(totals).reshape(self.shape[1:])
+        if len(results) > 1:
+            by_part, totals = results.reshape(len(results), -1), out.reshape(1, -1)
+            panels.by_panels(self._pool, lambda x, total: x.sum(0, out=total[0]), by_part, totals)
+        return out

@@ -39,6 +39,7 @@ class Iteration(Run):
         # Only then does the last epoch report on every tile, and on a move along its true gradient.
         noisy = descent.order == "random" or descent.noise or descent.batch_size
         self._reports = descent.update is proximal_gradient and not noisy
+        self._hastens = descent.momentum and descent.sweeps is None and self._reports
         space.use_singles(descent.mixed_precision)
 
     @property
@@ -50,6 +51,8 @@ class Iteration(Run):
 
     def advance(self, epochs: int) -> float:
         space = self.space
+        if self._hastens and self._epochs:  # a run that ends at its first check is spared a copy
+            space.hasten_first_factor()
         last_epoch = self._ticket + (epochs - 1) * space.blocks
         space.sides.report_from = last_epoch if self._reports else NEVER
         done = self._iterate(epochs)
@@ -122,4 +125,4 @@ class Iteration(Run):
         return certified(self.space)
 
     def solution(self) -> tuple[list[Array], None]:
-        return as_solution(self.space), None
+        return as_solution(self.space.factors, self.space), None

@@ -24,6 +24,7 @@ class ScheduledIteration(Iteration):
     def __init__(self, space: Workspace, descent: Descent, context: Context) -> None:
         super().__init__(space, descent, context.tol)
         self._executor = context.executor
+        self._hastens &= context.executor.revision > 1
         order = BlockOrder(descent.order, space.blocks, context.seed)
         # More workers than the tiles can serve would only add epochs. Data that cannot keep two
         # busy get several only from someone who wants to see their delays.

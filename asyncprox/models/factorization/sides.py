@@ -83,6 +83,7 @@ def bind_side(
         cross=operand.cross,
         problem=problem,
         momentum=own.extrapolated is not own.values,
+        ahead=own.extrapolated,
         strips=strips,
         first_strip=np.searchsorted(strips, sizes.edges),
         report=np.zeros((strips.size - 1, MOVES + 2 * rank)),

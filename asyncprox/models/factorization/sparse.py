@@ -16,6 +16,8 @@ from asyncprox.kernels.linalg.sparse_products import SparseRows
 from asyncprox.kernels.runtime.workers import TASK
 
 _NON_ZEROS_PER_PART = 1 << 17  # enough to repay a task
+_PIECE = 12  # non-zeros of a row in one band of columns, which repay the search for them
+_TASKS_PER_WORKER = 2  # a band's share of the non-zeros is not known beforehand
 MOST_PARTS = 64  # each has sums of its own, which one thread adds up
 
 
@@ -38,17 +40,20 @@ def transposed_copy(matrix: Any, pool: Pool) -> Any:
     columns, edges, index = matrix.shape[1], stored_parts(matrix), matrix.indices.dtype
     pointers, indices = np.zeros(columns + 1, index), np.empty(matrix.nnz, index)
     values = np.empty(matrix.nnz, matrix.dtype)
+    parts, longest = edges.size - 1, matrix.nnz // (_PIECE * matrix.shape[0])
+    bands = max(1, min(_TASKS_PER_WORKER * pool.workers // parts, longest))
     job = sparse_copies.Transposition(
         source=sparse_rows(matrix),
         target=SparseRows(pointers=pointers, indices=indices, values=values),
         edges=edges,
-        places=np.zeros((edges.size - 1, columns), index),
+        bands=np.arange(bands + 1) * columns // bands,
+        places=np.zeros((parts, columns), index),
     )
     pool.run(
         Program.of(
-            (TASK.bind(sparse_copies.count_columns, job), edges.size - 1),
+            (TASK.bind(sparse_copies.count_columns, job), parts),
             (TASK.bind(sparse_copies.find_places, job), 1),
-            (TASK.bind(sparse_copies.fill_places, job), edges.size - 1),
+            (TASK.bind(sparse_copies.fill_places, job), parts * bands),
         )
     )
     return scipy.sparse.csr_array((values, indices, pointers), matrix.shape[::-1])

@@ -34,12 +34,12 @@ def leading_subspace(
         return rotation, panels.combined(rotation, rows, pool)
     size, singles = min(size, n, p), np.ones(1, bool)
     scores, loadings = (CrossProduct(data, axis, size, pool, singles) for axis in (0, 1))
-    sketch = _random_rows(size, p, seed, pool)
+    basis, sketch = np.empty((size, n)), _random_rows(size, p, seed, pool)
     for round_ in range(_MOST_ROUNDS):
-        basis = scores(_unit_rows(sketch, pool))
+        basis = scores(_unit_rows(sketch, pool), out=basis)
         before = _eigen(basis, pool)[1][:rank].sum() if round_ else 0.0
         basis = _orthonormal(basis, pool)
-        rotation, energies = _eigen(sketch := loadings(basis), pool)
+        rotation, energies = _eigen(loadings(basis, out=sketch), pool)
         panels.combine_in_place(rotation, sketch, pool)
         if energies[:rank].sum() <= (1 + _SETTLED) * before or time.monotonic() > pool.deadline:
             break

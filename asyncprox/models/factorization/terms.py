@@ -35,7 +35,7 @@ class FactorTerms:
 
     applied: tuple[Prox, Prox]  # the prox of each factor
 
-    #: The factor that an epoch updates first. Momentum is on the other.
+    #: The factor that an epoch updates first. Updates read the other with its momentum.
     first_axis: ClassVar[int] = 0
 
     def can_tile(self, axis: int) -> bool:

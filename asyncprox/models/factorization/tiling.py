@@ -36,7 +36,8 @@ def tile_edges(data: Data, axis: int, rank: int, workers: int) -> Array:
         cuts = np.searchsorted(np.cumsum(work), np.arange(1, tiles) * (work.sum() / tiles)) + 1
     else:
         cuts = np.arange(1, tiles) * granules // tiles
-    return np.unique(np.concatenate(([0], np.minimum(cuts * granule, length), [length])))
+    edges = np.concatenate(([0], np.minimum(cuts * granule, length)))
+    return np.append(edges[edges < np.append(edges[1:], length)], length)
 
 
 def strips_and_tiles(data: Data, axis: int, rank: int, workers: int) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ _PANEL_ENTRIES = 1 << 17  # of the misfit, formed at a time in the second-level 
 _DIGITS = 1e5  # the loss must be this many times its rounding error
 
 
-def as_solution(space: Workspace) -> list[Array]:
-    """Copy the factors into the user's shapes and precision."""
-    left, right = space.factors
+def as_solution(factors: list[Array], space: Workspace) -> list[Array]:
+    """Copy factors into the user's shapes, and into the precision of a workspace's data."""
+    left, right = factors
     solution = [np.empty(factor.shape, space.data.dtype) for factor in (left.T, right)]
     with np.errstate(over="ignore"):
         panels.copy_to(solution[0].T, left, space.pool)

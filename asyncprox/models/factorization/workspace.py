@@ -56,7 +56,8 @@ def factor_copies(entries: int, descent: Descent, executor: Executor | None) -> 
 class Workspace:
     """The compiled state of a factorisation. Lists hold the left factor first.
 
-    A synchronous run has no ``executor``. The factors hold nothing until they are loaded.
+    A synchronous run has no ``executor``. The factors hold nothing until they are loaded, unless
+    the workspace is given ``factors`` to work on in place, without momentum.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Workspace:
         pool: Pool,
         seed: int,
         executor: Executor | None = None,
+        factors: Sequence[Array] | None = None,
     ) -> None:
         self.data, self.rank, self.terms, self.pool = data, rank, terms, pool
         self._descent, self._executor = descent, executor
@@ -75,17 +77,18 @@ class Workspace:
         self._order = terms.first_axis, 1 - terms.first_axis
         self._use_singles = np.zeros(1, bool)
         shapes = [(rank, length) for length in data.shape]
-        self._factors = [factor_of(np.empty(shape)) for shape in shapes]
+        self._factors = [factor_of(values) for values in factors or map(np.empty, shapes)]
         if descent.momentum:
             self._factors[self._order[1]].extrapolated = np.empty(shapes[self._order[1]])
         self._bound = [self._bind_side(axis) for axis in self._order]
         self._tiles = [bound.side.edges.size - 1 for bound in self._bound]
+        self._sides = [bound.side for bound in self._bound]
         self.blocks = sum(self._tiles)
         self.stepping = descent.stepping(self.blocks, np.array([descent.step]), seed)
         self.totals = np.zeros((2, tiles.MOVES + 2 * rank))
         self.sides = tiles.Sides(
-            first=self._bound[0].side,
-            second=self._bound[1].side,
+            first=self._sides[0],
+            second=self._sides[1],
             stepping=self.stepping,
             restarted_at=0,
             longest_streak=UNLIMITED,
@@ -161,20 +164,31 @@ class Workspace:
 
     def restart(self, ticket: int) -> None:
         """Drop the momentum, and let it build again from ``ticket`` on."""
-        if (factor := self.sides.second.own).extrapolated is not factor.values:
-            panels.copy_to(factor.extrapolated, factor.values, self.pool)
+        for side in self._sides:
+            if side.momentum:
+                panels.copy_to(side.ahead, side.own.values, self.pool)
         self.sides.restarted_at = ticket
         self._outdate_snapshots()
+
+    def hasten_first_factor(self) -> None:
+        """Let the first factor's sweeps begin further along their last move, where they can.
+
+        The other factor still reads the sweeps' result. So this changes nothing where they solve
+        their tile, and much where nearly parallel components make them crawl.
+        """
+        side, axis = self.sides.first, self._order[0]
+        if not side.momentum and self.terms.can_tile(axis) and self.terms.can_sweep(axis):
+            side.ahead = panels.copy_to(np.empty_like(side.ahead), side.ahead, self.pool)
+            side.momentum = True
 
     def rescale(self) -> bool:
         """Move each component's scale to where it costs least. Return whether any rule applies."""
         scales = self.terms.best_scales(self.factors, self.pool)
         if scales is None:
             return False
-        for factor, scale in zip(self._factors, (scales, 1 / scales), strict=True):
-            panels.scale_rows(factor.values, scale, self.pool)
-            if factor.extrapolated is not factor.values:
-                panels.scale_rows(factor.extrapolated, scale, self.pool)
+        for side, axis in zip(self._sides, self._order, strict=True):
+            for rows in (side.own.values, side.ahead)[: 1 + side.momentum]:
+                panels.scale_rows(rows, 1 / scales if axis else scales, self.pool)
         self._outdate_snapshots()
         return True
 
@@ -229,14 +243,17 @@ class Workspace:
     @contextlib.contextmanager
     def _exactly(self) -> Iterator[None]:
         """Leave out momentum, noise, minibatches and rounding for a while."""
-        own, sides = self.sides.second.own, self.sides
-        ahead, own.extrapolated = own.extrapolated, own.values
+        sides, kept = self.sides, [(side.ahead, side.own.extrapolated) for side in self._sides]
+        for side in self._sides:
+            side.ahead = side.own.extrapolated = side.own.values
         singles, self._use_singles[0] = self._use_singles[0], False
         sides.stepping, sides.report_from = self._exact_stepping, NEVER
         try:
             yield
         finally:
-            own.extrapolated, self._use_singles[0], sides.stepping = ahead, singles, self.stepping
+            self._use_singles[0], sides.stepping = singles, self.stepping
+            for side, arrays in zip(self._sides, kept, strict=True):
+                side.ahead, side.own.extrapolated = arrays
 
     def report(self) -> Report:
         """Sum the tiles' reports."""

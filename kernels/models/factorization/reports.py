@@ -73,4 +73,5 @@ def summarise(
             move = 0.0 if totals[side, MOVES + c] <= rounding else totals[side, MOVES + c]
             squares += move / (min(totals[side, MOVES + rank + c], ceiling) + move + negligible)
         worst = squares if squares > worst or math.isnan(squares) else worst
-    return loss, math.sqrt(worst / rank), totals[1, OVERSHOOT] > 0.0
+    overshoot = totals[1, OVERSHOOT] + (totals[0, OVERSHOOT] if sides.first.momentum else 0.0)
+    return loss, math.sqrt(worst / rank), overshoot > 0.0

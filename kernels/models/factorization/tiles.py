@@ -41,6 +41,9 @@ class Side(Frame):
     cross: Closure  # CROSS
     problem: TileProblem
     momentum: bool
+    # Where each tile's next update begins. It is ``own.extrapolated``, unless the factor has a
+    # momentum that the other does not see.
+    ahead: Array
     # Reports come by strips, which do not depend on the workers, so neither do their sums.
     strips: Array  # (strips + 1,) edges, among which are those of the tiles
     first_strip: Array  # (tiles + 1,)
@@ -80,7 +83,7 @@ def tile_in(storage: Array, side: Side, tile: int, slot: int) -> Array:
 def copied_to(storage: Array, side: Side, tile: int, slot: int) -> Array:
     """Copy a tile, as it is now, to a slot's scratch space."""
     x = tile_in(storage, side, tile, slot)
-    copy_tile(side.own.extrapolated, side.edges[tile], x, 0, x.shape[1])
+    copy_tile(side.ahead, side.edges[tile], x, 0, x.shape[1])
     return x
 
 
@@ -156,7 +159,7 @@ def write(sides: Sides, block: int, slot: int, ticket: int, delay: int) -> None:
         streak = max(ticket - sides.restarted_at, 0) // sides.stepping.blocks
         weight = momentum_weight(min(streak, sides.longest_streak))
         for c in range(x.shape[0]):
-            new, old, ahead = x[c], own.values[c, start:], own.extrapolated[c, start:]
+            new, old, ahead = x[c], own.values[c, start:], side.ahead[c, start:]
             for j in range(new.size):
                 ahead[j] = extrapolated(new[j], old[j], weight)
     copy_tile(x, 0, own.values, start, x.shape[1])
@@ -187,7 +190,7 @@ def report(side: Side, tile: int, slot: int, point: Array) -> None:
         start, row, fit, overshoot = side.strips[strip], side.report[strip], 0.0, 0.0
         at, count = start - side.edges[tile], side.strips[strip + 1] - start
         for c in range(rank):
-            ahead, values = side.own.extrapolated[c, start:], side.own.values[c, start:]
+            ahead, values = side.ahead[c, start:], side.own.values[c, start:]
             new, where, hessian, target = x[c, at:], fitted[c, at:], curved[c, at:], cross[c, at:]
             moved, size, against = 0.0, 0.0, 0.0
             for j in range(count):
