@@ -23,7 +23,7 @@ GROUP = 10
 #: For each design, the penalty of each loss as a share of the least that gives x = 0.
 PENALTIES = {
     "news": {"lasso": 0.002, "logistic": 0.002, "group": 0.005},
-    "text": {"lasso": 0.001, "logistic": 0.003, "group": 0.005},
+    "text": {"lasso": 0.001, "logistic": 0.003, "group": 0.02},
     "uniform": {"lasso": 0.01, "logistic": 0.03, "group": 0.02},
 }
 

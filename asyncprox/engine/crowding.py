@@ -5,18 +5,19 @@ of an epoch, its stale writes and the waits for it cost more than it adds.
 """
 
 import math
-from pathlib import Path
 
 _WINDOW = 0.024  # seconds: several of a scheduler's time slices, so that one hiccup decides nothing
 # A thread that shares a core with a busy program waits half of the time. Less is mere noise.
 _SHARED, _NOISE = 0.5, 0.35
+_LINE = 128  # bytes, of which the three numbers in the file need fewer
 _FIRST_REST = 4 * _WINDOW  # doubled each time, so that trying again costs ever less
 
 
 def seconds_waited(thread: int) -> float:
     """Return how long a thread has been ready to run but had no core. It is 0 except on Linux."""
     try:
-        return 1e-9 * int(Path(f"/proc/self/task/{thread}/schedstat").read_bytes().split()[1])
+        with open(f"/proc/self/task/{thread}/schedstat", "rb", buffering=0) as file:
+            return 1e-9 * int(file.read(_LINE).split()[1])
     except (OSError, IndexError, ValueError):
         return 0.0
 

@@ -17,8 +17,10 @@ from asyncprox.engine.blas import limit_this_thread, single_threaded_blas
 from asyncprox.engine.cores import usable_cores
 from asyncprox.engine.crowding import seconds_waited
 from asyncprox.engine.program import Program
+from asyncprox.kernels.frames import Array
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.runtime.workers import Crew, close, work
+from asyncprox.kernels.schedules.tickets import STRAGGLER
 from asyncprox.memory import require_thread_space
 
 Item = TypeVar("Item")
@@ -26,6 +28,7 @@ Value = TypeVar("Value")
 
 # OpenBLAS has a fixed number of buffers, and crashes when more threads than that call it.
 _MOST_THREADS = 64
+_TELLING_TASKS = 6  # for each worker; with fewer, a late start would pass for slowness
 
 #: The subclass that every new `Pool` is of, while the laboratory watches code that opens its own.
 STAND_IN: ContextVar[type[Any] | None] = ContextVar("STAND_IN", default=None)
@@ -57,6 +60,8 @@ class Pool:
         What its users say that they have read of large data, for `lab.predict_speedup`.
     stragglers
         How many times slower a lock-free run has found some workers. They sit out short programs.
+    watches_pace
+        Whether long programs count towards finding them, as they do in a lock-free run.
     resting
         How many of the last workers sit out everything, because a lock-free run has found their
         cores busy.
@@ -71,7 +76,7 @@ class Pool:
         self.workers = thread_count(workers)
         self.deadline, self.bytes_read = deadline, 0
         self.stragglers: dict[int, float] = {}
-        self.resting = 0
+        self.resting, self.watches_pace = 0, False
         self._cores = usable_cores()
         factors = np.ones(max(self.workers, len(slowdown)))
         factors[: len(slowdown)] = slowdown
@@ -80,6 +85,7 @@ class Pool:
             crowded=self.workers > self._cores,
             slowdown=factors,
             busy_since=np.zeros(self.workers * STRIDE, np.int64),
+            tasks_done=np.zeros(self.workers * STRIDE, np.int64),
         )
         self._inboxes: list[queue.SimpleQueue[Callable[[int], object] | None]] = []
         self._threads: list[threading.Thread] = []
@@ -120,7 +126,22 @@ class Pool:
         """
         batch = program.batch(repeats)
         helpers = self._worth_waiting_for(program.width, program.width)
-        return self.loop(functools.partial(work, self.crew, batch), batch, helpers, interruptible)
+        if self.watches_pace:
+            self.crew.tasks_done.fill(0)
+        done = self.loop(functools.partial(work, self.crew, batch), batch, helpers, interruptible)
+        if self.watches_pace:
+            self._judge_pace(helpers, self.crew.tasks_done[::STRIDE], program.width)
+        return done
+
+    def _judge_pace(self, helpers: Sequence[int], tasks_done: Array, width: int) -> None:
+        """Note the helpers that did far fewer of a wide program's tasks than the caller."""
+        for worker in helpers if width >= _TELLING_TASKS * (len(helpers) + 1) else ():
+            # The limit lets it into the next such program, which may clear it.
+            slowness = min(tasks_done[0] / max(tasks_done[worker], 1), math.sqrt(width - 1))
+            if slowness > STRAGGLER:
+                self.stragglers[worker] = float(slowness)
+            else:
+                self.stragglers.pop(worker, None)
 
     def loop(
         self, job: Callable[[int], bool], batch: Any, helpers: Sequence[int], interruptible: bool

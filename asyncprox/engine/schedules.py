@@ -68,12 +68,13 @@ class Threads(Executor):
         super().__init__(pool.workers, pool.workers, 0 if locked else pool.workers - 1)
         self._pool, self._locked, self._dispatcher = pool, locked, Dispatcher(pool.workers)
         self._crowding: Crowding | None = None
-        self._harmed = False
+        self._harmed, pool.watches_pace = False, not locked and pool.workers > 1
         if pool.workers > 1 and not (locked or pool.crew.crowded):
             self._crowding = Crowding(pool.workers, time.monotonic(), pool.seconds_waited())
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
         pool, order = self._pool, updates.order.peek(epochs * updates.blocks)
+        self._dispatcher.suspect(pool.stragglers)
         tickets = self._dispatcher.tickets(updates, order, pool.resting)
         ledger = Ledger(
             crew=pool.crew,

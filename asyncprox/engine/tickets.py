@@ -36,6 +36,11 @@ class Dispatcher:
             slowness=self._slowness,
         )
 
+    def suspect(self, stragglers: dict[int, float]) -> None:
+        """Take in stragglers that were found in other ways."""
+        for worker, slowness in stragglers.items():
+            self._slowness[worker * STRIDE] = slowness
+
     def stragglers(self) -> dict[int, float]:
         """Return how many times slower than the others each straggler is."""
         slowness = self._slowness[::STRIDE][: self._active].tolist()

@@ -124,8 +124,12 @@ class TimedPool(Pool):
         self.rehearsal.parallel += _HAND_OUT * (line.slowdown.size > 1) + float(line.all_done[-1])
 
     def _account_tasks(self, cost: Array, gate: Array, width: int) -> None:
-        factors = self.model.factors[[0, *self._worth_waiting_for(width, width)]]
-        self.account(timeline(cost, gate, np.arange(cost.size), factors, _WAKE))
+        crew = [0, *self._worth_waiting_for(width, width)]
+        line = timeline(cost, gate, np.arange(cost.size), self.model.factors[crew], _WAKE)
+        self.account(line)
+        if self.watches_pace:
+            done = np.bincount(np.array(crew)[line.worker], minlength=self.workers)
+            self._judge_pace(crew[1:], done, width)
 
 
 class TimedThreads(VirtualThreads):
@@ -134,10 +138,11 @@ class TimedThreads(VirtualThreads):
     def __init__(self, pool: TimedPool) -> None:
         super().__init__(pool.model, pool, consistent=True)
         self._timed, self._contention = pool, pool.rehearsal.contention
-        self._measured = np.empty(0)
+        self._measured, pool.watches_pace = np.empty(0), pool.workers > 1
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
         started = time.thread_time()
+        self._dispatcher.suspect(self._timed.stragglers)
         delays = super().run(updates, epochs, locked=locked)
         self._timed.rehearsal.serial -= time.thread_time() - started
         return delays

@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
+from asyncprox.kernels.linalg.search import first_at_least
 from asyncprox.kernels.linalg.vectors import INDEX, Matrix, Vectors, loop, prefetch, specialise
 
 SPAN = 32  # bytes; wider vectors would mostly add padding at the usual ranks
@@ -106,13 +107,7 @@ def first_from(rows: SparseRows, row: int, column: int) -> int:
     low, high = int(rows.pointers[row]), int(rows.pointers[row + 1])
     if low == high or indices[high - 1] < column:
         return high
-    while indices[low] < column:
-        middle = (low + high) // 2
-        if indices[middle] < column:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return low if indices[low] >= column else low + first_at_least(indices[low:high], column)
 
 
 @kernel

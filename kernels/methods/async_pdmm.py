@@ -13,6 +13,7 @@ of writes, so a row catches up only when a block touches it.
 
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
+from asyncprox.kernels.linalg.search import first_at_least
 from asyncprox.kernels.methods.pdmm import dual_step
 from asyncprox.kernels.models.constrained.lagrangian import (
     Lagrangian,
@@ -24,7 +25,6 @@ from asyncprox.kernels.models.constrained.lagrangian import (
 from asyncprox.kernels.models.constrained.submatrices import (
     Submatrices,
     adjoint,
-    first_at_least,
     forward,
     rows_of,
 )

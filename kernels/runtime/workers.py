@@ -27,6 +27,7 @@ class Crew(Frame):
     crowded: bool  # whether there are more workers than cores
     slowdown: Array  # (workers,) how many times longer each worker's tasks take
     busy_since: Array  # (workers * STRIDE,) start of the work that a straggler has yet to pay for
+    tasks_done: Array  # (workers * STRIDE,)
 
 
 class Batch(Frame):
@@ -106,6 +107,7 @@ def work(crew: Crew, batch: Batch, worker: int) -> bool:
         start_work(crew, worker)
         batch.tasks[batch.task[place]](batch.index[place], worker)
         straggle(crew, worker)
+        crew.tasks_done[worker * STRIDE] += 1
         fetch_add(counters, DONE, 1)
         if worker == 0 and now() > slice_end:
             return False

@@ -119,6 +119,16 @@ def test_lock_free_is_chosen_only_where_it_has_buckets():
         assert not lock_free_pays(ap.Composite(Logistic(large, labels), penalty))
 
 
+def test_a_product_cut_both_ways_has_the_same_bits_on_any_workers():
+    X, x = scipy.sparse.vstack([design()[0]] * 4, "csc"), np.arange(600.0)[:, None] % 3 / 7
+    found = []
+    for workers in (1, 3, 16):
+        with Pool(workers) as pool:
+            found.append(Product(X, 1, pool)(x))
+    np.testing.assert_allclose(found[0], X @ x)
+    assert all(np.array_equal(each, found[0]) for each in found)
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_shared_passes_over_a_sparse_matrix_match_scipy(workers):
     X, rng = design()[0], np.random.default_rng(1)

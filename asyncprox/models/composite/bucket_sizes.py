@@ -9,6 +9,8 @@ _LEAST_ENTRIES = 1 << 14  # of a bucket: some 30 µs of work, which hides the co
 #: A coarse bucket holds this many entries for each sample. Copying and merging the derivatives
 #: cost as much as one entry a sample, which is also the least that a bucket holds.
 _COARSE_SIZE = 8
+#: A fine bucket holds at least so many, since conflicts also cost it sweeps.
+_FINE_SIZE = 2
 #: Buckets for each worker. Two keep all busy. Where columns are correlated, momentum is stable
 #: only if few of their pairs are ever swept at once: on text, eight were the fewest that held.
 _COARSE, _FINE = 2, 8
@@ -53,7 +55,8 @@ class BucketSizes:
     def plan(self, entries: int, samples: int, pieces: int) -> tuple[int, int]:
         """Return how many buckets to deal, and how many workers may sweep them at once."""
         least = max(samples, _LEAST_ENTRIES)
-        most = min(entries // least, pieces // 2)
+        smallest = _FINE_SIZE * least if self._per_worker == _FINE else least
+        most = min(entries // smallest, pieces // 2)
         pair = 2 if most >= max(self._per_worker, 2 * _COARSE) else 1  # two do with half as many
         workers = min(self._workers, max(pair, most // self._per_worker))
         count = max(entries // (_COARSE_SIZE * least), self._per_worker * workers)

@@ -73,13 +73,18 @@ class QuadraticHessian(Hessian):
 
 
 class LossHessian(Hessian):
-    """AᵀWA, where W holds the loss's second derivatives at the ``predictions`` Ax."""
+    """AᵀWA, where W holds the loss's second derivatives at the ``predictions`` Ax.
 
-    def __init__(self, loss: LinearLoss, x: Array, diagonal: Array, pool: Pool) -> None:
+    The caller may pass those, if they are ``known``.
+    """
+
+    def __init__(
+        self, loss: LinearLoss, x: Array, diagonal: Array, pool: Pool, known: Array | None = None
+    ) -> None:
         self._pool = pool
         self._loss, self._A = loss, _as_matrix(loss.A, len(x))
         self._shape = len(x), math.prod(x.shape[1:])
-        self.diagonal, self.predictions = diagonal, self.forward(x)
+        self.diagonal, self.predictions = diagonal, self.forward(x) if known is None else known
 
     @functools.cached_property
     def weights(self) -> Array:

@@ -1,12 +1,14 @@
 """Lock-free workers share the sweeps of a composite problem, a deal of random buckets at a time."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.protocol import Context, Executor, Updates
+from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.models.composite import buckets
 from asyncprox.kernels.models.composite.near_duplicates import solve_few
@@ -25,6 +27,9 @@ from asyncprox.smooth.losses import LinearLoss
 #: long enough to repay starting threads.
 _LEAST_MATRIX, _PAYING_MATRIX = 1 << 18, 1 << 20
 _LEAST_PIECES = 256  # with fewer, buckets cannot be dealt evenly
+#: Neighbouring pieces are dealt together, so that few cache lines of x serve two workers. But a
+#: bucket gets enough such runs to be a fair sample.
+_LONGEST_RUN, _RUNS = 16, 32
 #: The most sweeps between deals. Each deal is a barrier, and costs about a fifth of a sweep.
 _DEAL_SWEEPS = 8
 #: After so many sweeps of a round, so few pieces get so large a share of a sweep's work after each
@@ -58,6 +63,25 @@ def _has_buckets(problem: Composite, entries: int) -> bool:
     return parts is not None and parts.starts.size > _LEAST_PIECES
 
 
+class _Bound(NamedTuple):
+    """The compiled state of one subproblem's shared sweeps, and the entries of each piece."""
+
+    updates: SweepUpdates
+    state: buckets.BucketState
+    stages: Stages
+    reveal: Closure | None
+    sizes: Array
+
+    @classmethod
+    def to(cls, subproblem: Subproblem, *, simulated: bool) -> "_Bound":
+        updates = subproblem.updates
+        assert isinstance(updates, SweepUpdates)
+        state = _bucket_state(updates.solver)
+        bound = {name: STAGE.bind(getattr(buckets, name), state) for name in Stages.__annotations__}
+        reveal = STAGE.bind(buckets.reveal, state) if simulated else None
+        return cls(updates, state, Stages(**bound), reveal, _piece_entries(subproblem))
+
+
 class LockFreeSweeps:
     """Runs the rounds of one solve."""
 
@@ -66,6 +90,7 @@ class LockFreeSweeps:
         self._rng = np.random.default_rng([context.seed, 4])
         self._orders: dict[int, BlockOrder] = {}
         self._sizes = BucketSizes(context.executor.workers)
+        self._bound: _Bound | None = None
         self._opening = 2  # the sweeps of a round's first deal
 
     def run(self, subproblem: Subproblem, epochs: int) -> float | None:
@@ -90,12 +115,10 @@ class LockFreeSweeps:
 
     def _update(self, subproblem: Subproblem) -> bool:
         """Minimise the model of f at x. Return False if the time limit came first."""
-        assert isinstance(subproblem.updates, SweepUpdates)
-        solver, sizes = subproblem.updates.solver, _piece_entries(subproblem)
-        state, effort = _bucket_state(solver), solver.effort
-        names = ("read", "prepare", "propose", "write")
-        stages = Stages(**{name: STAGE.bind(getattr(buckets, name), state) for name in names})
-        reveal = STAGE.bind(buckets.reveal, state) if self._executor.simulated else None
+        if self._bound is None or self._bound.updates is not subproblem.updates:
+            self._bound = _Bound.to(subproblem, simulated=self._executor.simulated)
+        _, state, stages, reveal, sizes = self._bound
+        effort = subproblem.effort
         progress, done, sweeps = state.progress, 0, min(self._opening, effort.sweeps)
         buckets.begin(state)
         while True:
@@ -131,10 +154,9 @@ class LockFreeSweeps:
 
     def _deal(self, state: buckets.BucketState, sizes: Array, count: int) -> None:
         """Deal the pieces at random into buckets of about equal work."""
-        self._rng.shuffle(state.visit)
-        total = np.append(0, np.cumsum(sizes[state.visit]))
-        inner = np.searchsorted(total, np.arange(count) * total[-1] // count)
-        state.cuts = np.append(inner, sizes.size)
+        length = min(max(sizes.size // (_RUNS * count), 1), _LONGEST_RUN)
+        state.cuts = np.empty(count + 1, np.int64)
+        buckets.deal(state, sizes, self._rng.permutation(-(-sizes.size // length)), length)
         state.writes, state.settled = np.zeros(count, np.int64), np.zeros(count, bool)
 
     def _sweep(self, state: buckets.BucketState, updates: Updates, sweeps: int) -> bool:

@@ -138,7 +138,8 @@ class Objective:
     def hessian(self, point: Point) -> hessians.Hessian:
         """Return f's Hessian at a point."""
         if isinstance(self.term, LinearLoss):
-            return hessians.LossHessian(self.term, point.x, self._diagonal, self._pool)
+            known = self.smooth.known_predictions(point.x)
+            return hessians.LossHessian(self.term, point.x, self._diagonal, self._pool, known)
         if isinstance(self.term, Quadratic):
             return hessians.QuadraticHessian(self.term.P, point.x.shape, self._diagonal)
         x = point.x.ravel()

@@ -8,7 +8,7 @@ import scipy.sparse
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.program import Program
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.linalg.linear import PRODUCT, SparseLines
+from asyncprox.kernels.linalg.linear import SparseLines
 from asyncprox.kernels.models.composite import products
 from asyncprox.kernels.runtime.workers import TASK
 from asyncprox.smooth import matrices
@@ -17,6 +17,9 @@ _TILE_ENTRIES = 1 << 17  # about 100 µs of work, which hides the cost of a task
 # Entries of each line in a tile that cuts across the lines: enough to stream a dense line, or to
 # repay the search for their place in a sparse one.
 _LEAST_STRIP, _LEAST_SPARSE_STRIP = 512, 16
+# Columns are cut into parts with a sum each, since tasks that cut across short columns all read
+# the same cache lines. A part repays a task even if x is sparse, and its sum costs little.
+_PART_ENTRIES, _PART_ROWS, _MOST_PARTS = 1 << 18, 6, 16
 
 
 class Product:
@@ -24,15 +27,12 @@ class Product:
 
     def __init__(self, matrix: Any, columns: int, pool: Pool) -> None:
         rows, inner = matrix.shape
-        self._pool, self._out = pool, np.empty((rows, columns))
-        self._x = np.empty((inner, columns))
+        self._pool, self._x = pool, np.empty((inner, columns))
         if scipy.sparse.issparse(matrix) and matrix.format == "csc":
-            product = PRODUCT.bind(products.columns_product, matrices.sparse_lines(matrix))
-            most = min(matrix.size // _TILE_ENTRIES, matrix.size // (inner * _LEAST_SPARSE_STRIP))
-            tiles = max(1, min(most, pool.workers)) if matrix.has_sorted_indices else 1
-            cuts = np.arange(tiles + 1) * rows // tiles
-        else:
-            product, cuts = matrices.bind_product(matrix, columns), _row_cuts(matrix, columns)
+            self._out, self._program = _by_columns(matrix, self._x, pool.workers)
+            return
+        self._out, cuts = np.empty((rows, columns)), _row_cuts(matrix, columns)
+        product = matrices.bind_product(matrix, columns)
         job = products.TiledProduct(product=product, cuts=cuts, x=self._x, out=self._out)
         self._program = Program.of((TASK.bind(products.multiply_tile, job), cuts.size - 1))
 
@@ -41,6 +41,27 @@ class Product:
         self._x[...] = x
         self._pool.run(self._program)
         return self._out
+
+
+def _by_columns(matrix: Any, x: Array, workers: int) -> tuple[Array, Program]:
+    """Return the place of a CSC matrix's product with x, and the program that forms it."""
+    (rows, inner), entries = matrix.shape, matrix.size
+    # A power of two, for that is what the number of workers most often is.
+    most = min(entries // max(_PART_ENTRIES, _PART_ROWS * rows), _MOST_PARTS)
+    parts = 1 << max(most.bit_length() - 1, 0)
+    strips = min(entries // (parts * _TILE_ENTRIES), entries // (inner * _LEAST_SPARSE_STRIP))
+    tiles = min(strips, workers // parts)
+    tiles = tiles if tiles > 1 and matrix.has_sorted_indices else 1
+    job = products.ColumnsProduct(
+        matrix=matrices.sparse_lines(matrix),
+        parts=np.append(np.searchsorted(matrix.indptr, np.arange(parts) * entries // parts), inner),
+        cuts=np.arange(tiles + 1) * rows // tiles,
+        x=x,
+        sums=np.empty((parts, rows, x.shape[1])),
+    )
+    phases = [(TASK.bind(products.multiply_part, job), parts * tiles)]
+    phases += [(TASK.bind(products.add_parts, job), tiles)] if parts > 1 else []
+    return job.sums[0], Program.of(*phases)
 
 
 def _row_cuts(matrix: Any, columns: int) -> Array:
@@ -72,4 +93,6 @@ def select_lines(matrix: Any, lines: Array, pool: Pool) -> Any:
     job = products.Selection(source=source, lines=np.ascontiguousarray(lines), cuts=cuts, out=out)
     pool.run(Program.of((TASK.bind(products.select_tile, job), cuts.size - 1)))
     shape = lines.size, matrix.shape[1]
-    return scipy.sparse.csr_array((data, indices, indptr.astype(indices.dtype)), shape)
+    chosen = scipy.sparse.csr_array((data, indices, indptr.astype(indices.dtype)), shape)
+    chosen.has_sorted_indices = matrix.has_sorted_indices  # which spares a pass to find out
+    return chosen

@@ -12,11 +12,18 @@ from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.linear import DenseLines
 from asyncprox.kernels.models.composite import coordinates
-from asyncprox.kernels.models.composite.coordinates import GATHER, SCATTER, WEIGH, Coordinates
+from asyncprox.kernels.models.composite.coordinates import (
+    ANTICIPATE,
+    GATHER,
+    SCATTER,
+    WEIGH,
+    Coordinates,
+)
 from asyncprox.kernels.models.composite.derivatives import Shift, quadratic_derivative
 from asyncprox.kernels.smooth.losses import DERIVATIVE, Loss
 from asyncprox.smooth import matrices
 
+_OPERATIONS = {"gather": GATHER, "scatter": SCATTER, "weigh": WEIGH, "anticipate": ANTICIPATE}
 _SHORT = 48  # up to this many rows, a compiled loop finds a curvature sooner than Python
 _TASK_WORK = 1 << 19  # entries: about half a millisecond, which repays a task in Python
 _TASKS_PER_WORKER = 4  # to even out their work; each also clears a state of its own
@@ -102,23 +109,14 @@ def restricted_quadratic(hessian: Any, linear: Array, constant: float, slots: in
 
 def bind_coordinates(lines: Any, picks: Array | None = None) -> Coordinates:
     """Return the compiled operations on a model's matrix."""
-    frame: Any
-    if scipy.sparse.issparse(lines):
-        frame = matrices.sparse_lines(lines)
-        kernels: Any = (
-            coordinates.sparse_gather,
-            coordinates.sparse_scatter,
-            coordinates.sparse_weigh,
-        )
-    else:
-        frame = DenseLines(lines=lines, by_rows=True)
-        kernels = coordinates.dense_gather, coordinates.dense_scatter, coordinates.dense_weigh
-    gather, scatter, weigh = kernels
-    source = (
-        (gather, frame) if picks is None else (coordinates.pick, coordinates.Picks(places=picks))
-    )
-    return Coordinates(
-        gather=GATHER.bind(*source),
-        scatter=SCATTER.bind(scatter, frame),
-        weigh=WEIGH.bind(weigh, frame),
-    )
+    sparse = scipy.sparse.issparse(lines)
+    frame = matrices.sparse_lines(lines) if sparse else DenseLines(lines=lines, by_rows=True)
+    prefix = "sparse_" if sparse else "dense_"
+    bound = {
+        name: kind.bind(getattr(coordinates, prefix + name), frame)
+        for name, kind in _OPERATIONS.items()
+        if name != "gather" or picks is None
+    }
+    if picks is not None:
+        bound["gather"] = GATHER.bind(coordinates.pick, coordinates.Picks(places=picks))
+    return Coordinates(**bound)

@@ -124,8 +124,7 @@ class CompositeRun(Run):
             self._context.executor.discard_reads()
         subproblem.load(x)
         self._epochs += epochs
-        shared = None if self._watchdog.careful else self._lock_free
-        if shared and (done := shared.run(subproblem, epochs)) is not None:
+        if self._lock_free and (done := self._lock_free.run(subproblem, epochs)) is not None:
             return done
         if not self._descent.synchronous:
             return self._run_updates(epochs)

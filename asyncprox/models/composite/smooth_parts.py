@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from asyncprox.smooth import Quadratic, Smooth
 from asyncprox.smooth.losses import LinearLoss
 
 _PYTHON_TILE_ENTRIES = 1 << 19  # about a millisecond, which repays a task in Python
+_COSTLY_LOSS = 1 << 15  # predictions, from which a loss and its derivative each repay a worker
 _GRAM_ROWS = 512  # samples copied at a time: enough for BLAS's full speed, and in the cache
 
 
@@ -50,6 +52,10 @@ class SmoothPart(ABC):
     def restrict(self, rows: Array, slots: int) -> Restriction:
         """Return the model on these rows."""
 
+    def known_predictions(self, x: Array) -> Array | None:
+        """Return a loss's Ax, if that is at hand and a product would take one thread long."""
+        return None
+
 
 def smooth_part(term: Smooth, shape: Shape, pool: Pool, *, by_sample: bool) -> SmoothPart:
     """Set up a term. ``by_sample`` asks for models whose state has one entry per sample."""
@@ -65,6 +71,11 @@ def _by_lines(matrix: Any, size: int) -> Any:
     if isinstance(matrix, float):
         return matrix * scipy.sparse.eye_array(size, format="csr")
     return matrix.T.tocsr() if scipy.sparse.issparse(matrix) else matrix.T
+
+
+def _quietly(job: Callable[[], Any]) -> Any:
+    with np.errstate(all="ignore"):  # each thread has settings of its own
+        return job()
 
 
 def _is_all(rows: Array, count: int) -> bool:
@@ -98,8 +109,14 @@ class _LossPart(SmoothPart):
     def evaluate(self, x: Array) -> tuple[float, Array]:
         predictions = self._forward(x) if x.any() else np.zeros(self._target.shape)
         self._evaluated, derivatives = (x.copy(), predictions), np.empty_like(predictions)
-        loss_derivative(self._loss, 0, predictions.size, predictions.ravel(), derivatives.ravel())
-        return self._value(x, predictions.T), self._backward(derivatives)
+        flat = predictions.ravel(), derivatives.ravel()
+        jobs: list[Callable[[], Any]] = [
+            lambda: self._value(x, predictions.T),
+            lambda: loss_derivative(self._loss, 0, predictions.size, *flat),
+        ]
+        costly = not self._term.quadratic and predictions.size > _COSTLY_LOSS
+        value, _ = self._pool.map(_quietly, jobs) if costly else map(_quietly, jobs)
+        return value, self._backward(derivatives)
 
     def _value(self, x: Array, state: Array) -> float:
         return self._term.loss(state.T.reshape(self._term.target.shape))
@@ -126,6 +143,11 @@ class _LossPart(SmoothPart):
             known_state=functools.partial(self._known_state, rows) if sparse else None,
             by_samples=functools.partial(self._by_samples, rows),
         )
+
+    def known_predictions(self, x: Array) -> Array | None:
+        last, predictions = self._evaluated
+        known = scipy.sparse.issparse(self._lines) and np.array_equal(last, x)
+        return predictions.reshape(self._term.target.shape).copy() if known else None
 
     def _known_state(self, rows: Array, x: Array) -> Array | None:
         """Return the state for an x on some rows, if that is the point last evaluated."""

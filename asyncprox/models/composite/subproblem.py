@@ -1,5 +1,6 @@
 """The arrays of one working set, and the updates that are bound to them."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from asyncprox.kernels.models.composite.sweeps import Effort
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.smooth.losses import DERIVATIVE
 from asyncprox.models.composite.pieces import Layout
+from asyncprox.models.composite.products import Product
 from asyncprox.models.composite.restriction import Restriction, bind_coordinates
 from asyncprox.models.composite.updates import BlockUpdates, MinibatchSteps, Steps, SweepUpdates
 from asyncprox.models.descent import Descent
@@ -21,6 +23,7 @@ from asyncprox.models.descent import Descent
 #: A block lists the entries of the state that it reaches if it has this many times fewer non-zeros
 #: than the state has entries: a listed entry costs about as much as this many in a plain pass.
 _SPARSE_REACH = 16
+_SHARED_PASS = 1 << 19  # non-zeros, from which a pass over them repays the workers
 _NO_WEIGHTS = np.empty(0)
 
 
@@ -84,6 +87,8 @@ class Subproblem:
             **{n: np.empty((slots, *like_state)) for n in ("snapshot", "derivatives", "change")},
             **{name: np.empty((slots, *like_x)) for name in ("trial", "move")},
         )
+        large = scipy.sparse.issparse(model.lines) and model.lines.size > _SHARED_PASS
+        self._shares_passes = large and model.picks is None
         self._bound: dict[bool, BlockUpdates] = {}
 
     def choose_updates(self, *, by_rows: bool) -> None:
@@ -125,7 +130,10 @@ class Subproblem:
             self._form_state()
         derivatives, gradient = np.empty_like(shared.state), np.empty_like(shared.x)
         self.model.derivatives[0](0, derivatives.size, shared.state.ravel(), derivatives.ravel())
-        shared.matrix.gather(0, len(gradient), derivatives, gradient)
+        if self._shares_passes:
+            gradient[...] = self._backward(derivatives.T)
+        else:
+            shared.matrix.gather(0, len(gradient), derivatives, gradient)
         return self.model.value(shared.x, shared.state), gradient
 
     def _form_state(self) -> None:
@@ -133,9 +141,19 @@ class Subproblem:
         self.state_follows, known = True, self.model.known_state
         if known and (state := known(shared.x)) is not None:
             shared.state[...] = state
-            return
-        shared.state[...] = 0.0
-        shared.matrix.scatter(0, len(shared.x), shared.x, 1.0, _NO_WEIGHTS, shared.state)
+        elif self._shares_passes:
+            shared.state[...] = self._forward(shared.x).T
+        else:
+            shared.state[...] = 0.0
+            shared.matrix.scatter(0, len(shared.x), shared.x, 1.0, _NO_WEIGHTS, shared.state)
+
+    @functools.cached_property
+    def _forward(self) -> Product:
+        return Product(self.model.lines.T, self.shared.x.shape[1], self._pool)
+
+    @functools.cached_property
+    def _backward(self) -> Product:
+        return Product(self.model.lines, self.shared.x.shape[1], self._pool)
 
 
 def _reaches(model: Restriction, rows: Array, columns: int, *, listed: bool) -> tuple[Array, Array]:

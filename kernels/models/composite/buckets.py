@@ -91,10 +91,31 @@ def model_scale(solver: Sweeps) -> float:
 
 
 @kernel
+def deal(buckets: BucketState, sizes: Array, runs: Array, length: int) -> None:
+    """Deal runs of so many pieces, in the given order, into buckets of about equal size."""
+    visit, cuts, total = buckets.visit, buckets.cuts, 0
+    for size in sizes:
+        total += size
+    place = dealt = bucket = 0
+    for run in runs:
+        for piece in range(run * length, min((run + 1) * length, sizes.size)):
+            while bucket < cuts.size - 1 and dealt >= bucket * total // (cuts.size - 1):
+                cuts[bucket] = place
+                bucket += 1
+            visit[place] = piece
+            place, dealt = place + 1, dealt + sizes[piece]
+    for empty in range(bucket, cuts.size):
+        cuts[empty] = place
+
+
+@kernel
 def begin(buckets: BucketState) -> None:
     """Form the model of f at x, and take up the momentum with which the last round ended."""
     solver, progress, effort = buckets.solver, buckets.progress, buckets.solver.effort
     progress.streak, progress.least_gain = effort.streak if effort.momentum else 0, math.inf
+    progress.weight = progress.longest = progress.onward = progress.gain = 0.0
+    buckets.door[_SWEEPS] = 0
+    buckets.steps.fill(0.0)
     form_model(solver, 0, 0, 0, 0)
     recall(solver, 0, 0, model_scale(solver), last_point(buckets), progress.streak > 0)
     copy_matrix(solver.shared.derivatives[0], buckets.derivatives)

@@ -11,6 +11,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.fortran import routine
 from asyncprox.kernels.linalg.linear import DenseLines, SparseLines, add_multiple, dot
+from asyncprox.kernels.linalg.vectors import prefetch
 
 _INDEX, _VECTOR, _MATRIX = types.int64, types.float64[::1], types.float64[:, ::1]
 
@@ -21,6 +22,10 @@ GATHER = Interface(types.none, _INDEX, _INDEX, _MATRIX, _MATRIX)
 SCATTER = Interface(types.none, _INDEX, _INDEX, _MATRIX, types.float64, _VECTOR, _MATRIX)
 #: ``weigh(line, weights)`` returns Σᵢ weightsᵢ·Mᵢⱼ², for one column's weights.
 WEIGH = Interface(types.float64, _INDEX, _VECTOR)
+#: ``anticipate(next, later)`` asks the cache for one line, and for the place of a later one.
+ANTICIPATE = Interface(types.none, _INDEX, _INDEX)
+_FETCHED = 192  # entries of a line; by its end the processor has noticed the stream
+_PER_FETCH = 8  # entries in a cache line
 
 _dsyev = routine("lapack", "dsyev")
 _VALUES_ONLY, _UPPER = ord("N"), ord("U")
@@ -32,6 +37,7 @@ class Coordinates(Frame):
     gather: Closure
     scatter: Closure
     weigh: Closure
+    anticipate: Closure
 
 
 class Picks(Frame):
@@ -86,6 +92,21 @@ def dense_weigh(matrix: DenseLines, j: int, weights: Array) -> float:
     for i in range(line.size):
         total += weights[i] * line[i] * line[i]
     return total
+
+
+@kernel
+def dense_anticipate(matrix: DenseLines, following: int, later: int) -> None:
+    """Do nothing: a dense line is long enough to stream."""
+
+
+@kernel
+def sparse_anticipate(matrix: SparseLines, following: int, later: int) -> None:
+    """Fetch the start of a sparse line."""
+    first, last = np.int64(matrix.indptr[following]), np.int64(matrix.indptr[following + 1])
+    for at in range(first, min(last, first + _FETCHED), _PER_FETCH):
+        prefetch(matrix.data, at)
+        prefetch(matrix.indices, at)
+    prefetch(matrix.indptr, later)
 
 
 @kernel

@@ -5,7 +5,8 @@ import numpy as np
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
-from asyncprox.kernels.linalg.linear import SparseLines
+from asyncprox.kernels.linalg.linear import SparseLines, add_multiple
+from asyncprox.kernels.linalg.search import first_at_least
 from asyncprox.kernels.smooth.losses import span
 
 
@@ -16,6 +17,16 @@ class TiledProduct(Frame):
     cuts: Array
     x: Array
     out: Array
+
+
+class ColumnsProduct(Frame):
+    """out ← matrix·x for a CSC matrix. A task is some rows of one part of the columns."""
+
+    matrix: SparseLines  # its indices are sorted, unless the rows are not cut
+    parts: Array
+    cuts: Array
+    x: Array
+    sums: Array  # (parts, rows, x's columns), of which the first ends as the product
 
 
 class Selection(Frame):
@@ -34,30 +45,30 @@ def multiply_tile(job: TiledProduct, tile: int, worker: int) -> None:
 
 
 @kernel
-def _first_from(indices: Array, low: int, high: int, row: int) -> int:
-    """Return the first place in low:high whose index is at least ``row``."""
-    while low < high:
-        middle = (low + high) // 2
-        if np.int64(indices[middle]) < row:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+def multiply_part(job: ColumnsProduct, index: int, worker: int) -> None:
+    """Form one range of rows of one part's sum."""
+    tile, part = divmod(index, len(job.sums))
+    data, indices, indptr = job.matrix.data, job.matrix.indices, job.matrix.indptr
+    x, out, start, stop = job.x, job.sums[part], job.cuts[tile], job.cuts[tile + 1]
+    out[start:stop].fill(0.0)
+    for j in range(job.parts[part], job.parts[part + 1]):
+        for k in range(x.shape[1]):
+            factor, first, last = x[j, k], np.int64(indptr[j]), np.int64(indptr[j + 1])
+            if factor != 0.0:
+                if stop < len(out):
+                    last = first + first_at_least(indices[first:last], stop)
+                if start > 0:
+                    first += first_at_least(indices[first:last], start)
+                for at in span(first, last):
+                    out[indices[at], k] += factor * data[at]
 
 
 @kernel
-def columns_product(matrix: SparseLines, x: Array, out: Array, start: int, stop: int) -> None:
-    """Form some rows of the product with a CSC matrix whose indices are sorted."""
-    data, indices, indptr = matrix.data, matrix.indices, matrix.indptr
-    out[start:stop].fill(0.0)
-    for j in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            factor, first, last = x[j, k], indptr[j], indptr[j + 1]
-            if factor != 0.0:
-                first = _first_from(indices, first, last, start) if start > 0 else first
-                last = _first_from(indices, first, last, stop) if stop < len(out) else last
-                for at in span(first, last):
-                    out[indices[at], k] += factor * data[at]
+def add_parts(job: ColumnsProduct, tile: int, worker: int) -> None:
+    """Add up the parts on one range of rows."""
+    start, stop = job.cuts[tile], job.cuts[tile + 1]
+    for part in range(1, len(job.sums)):
+        add_multiple(1.0, job.sums[part, start:stop].ravel(), job.sums[0, start:stop].ravel())
 
 
 @kernel

@@ -13,6 +13,7 @@ from asyncprox.kernels.acceleration.momentum import extrapolate, momentum_weight
 from asyncprox.kernels.closures import Closures, Interface
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
+from asyncprox.kernels.linalg.vectors import prefetch
 from asyncprox.kernels.methods.stepping import noise_level, step_fraction
 from asyncprox.kernels.models.composite.pieces import entries
 from asyncprox.kernels.models.composite.state import (
@@ -30,6 +31,7 @@ from asyncprox.kernels.models.composite.state import (
 from asyncprox.kernels.runtime.random import normal, uniform
 
 _INDEX, _VECTOR = types.int64, types.float64[::1]
+_CACHED_PIECES = 1024  # up to here, a sweep finds its data in the cache
 
 #: ``curvature(first, last, derivatives, least, out)``, as `loss_curvature`.
 SAMPLE_CURVATURE = Interface(types.none, _INDEX, _INDEX, _VECTOR, types.float64, _VECTOR)
@@ -140,6 +142,22 @@ def shuffle(visit: Array, key: int, count: int) -> None:
 
 
 @kernel
+def _anticipate(shared: BlockState, coming: Array, slot: int, steps: Array, behind: Array) -> None:
+    """Fetch what the next three pieces need, which in random order no processor can guess."""
+    pieces, last = shared.pieces, coming[2]
+    prefetch(pieces.starts, last)
+    prefetch(pieces.term, last)
+    prefetch(pieces.offset, last)
+    prefetch(pieces.unit, last)
+    prefetch(steps, last)
+    row = pieces.starts[coming[1]]
+    prefetch(shared.trial[slot], row * shared.x.shape[1])
+    prefetch(shared.move[slot], row * shared.x.shape[1])
+    prefetch(behind, row * shared.x.shape[1])
+    shared.matrix.anticipate(pieces.starts[coming[0]], row)
+
+
+@kernel
 def sweep(
     solver: Sweeps,
     visit: Array,
@@ -160,7 +178,9 @@ def sweep(
     starts, trial, move = pieces.starts, points.ravel(), moves.ravel()
     noise, noisy = solver.noise[slot].ravel(), shared.stepping.noise > 0.0
     longest = onward = 0.0
-    for piece in visit:
+    for turn, piece in enumerate(visit):
+        if steps.size > _CACHED_PIECES and turn + 3 < visit.size:
+            _anticipate(shared, visit[turn + 1 :], slot, steps, behind)
         first, last, step = starts[piece], starts[piece + 1], steps[piece]
         matrix.gather(first, last, derivatives, moves)
         for i in entries(starts, piece, width):

@@ -13,9 +13,9 @@ from asyncprox.kernels.closures import Closure, Closures
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linalg.linear import add_multiple
+from asyncprox.kernels.linalg.search import first_at_least
 from asyncprox.kernels.models.constrained.submatrices import (
     Submatrices,
-    first_at_least,
     rows_of,
     scatter,
 )

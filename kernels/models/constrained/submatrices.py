@@ -87,16 +87,3 @@ def scatter(rows: Array, local: Array, out: Array) -> None:
     else:
         for at in range(rows.size):
             add_multiple(1.0, local[at], out[rows[at]])
-
-
-@kernel
-def first_at_least(rows: Array, row: int) -> int:
-    """Return the first place in ascending ``rows`` that holds ``row`` or more."""
-    low, high = 0, rows.size
-    while low < high:
-        middle = (low + high) // 2
-        if rows[middle] < row:
-            low = middle + 1
-        else:
-            high = middle
-    return low
