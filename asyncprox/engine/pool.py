@@ -125,16 +125,17 @@ class Pool:
         An interruptible program stops handing out tasks once the deadline has passed.
         """
         batch = program.batch(repeats)
-        helpers = self._worth_waiting_for(program.width, program.width)
+        tasks = program.usual_width if self.watches_pace or self.stragglers else program.width
+        helpers = self._worth_waiting_for(tasks, program.width)
         if self.watches_pace:
             self.crew.tasks_done.fill(0)
         done = self.loop(functools.partial(work, self.crew, batch), batch, helpers, interruptible)
         if self.watches_pace:
-            self._judge_pace(helpers, self.crew.tasks_done[::STRIDE], program.width)
+            self._judge_pace(helpers, self.crew.tasks_done[::STRIDE], tasks)
         return done
 
     def _judge_pace(self, helpers: Sequence[int], tasks_done: Array, width: int) -> None:
-        """Note the helpers that did far fewer of a wide program's tasks than the caller."""
+        """Note the helpers that did far fewer of a program's tasks than the caller."""
         for worker in helpers if width >= _TELLING_TASKS * (len(helpers) + 1) else ():
             # The limit lets it into the next such program, which may clear it.
             slowness = min(tasks_done[0] / max(tasks_done[worker], 1), math.sqrt(width - 1))
@@ -170,7 +171,8 @@ class Pool:
                 if self.crew.aborted[0]:
                     return
 
-        with self._helped_by(self._worth_waiting_for(len(jobs), self._cores), drain):
+        helpers = self._worth_waiting_for(len(jobs), min(len(jobs), self._cores))
+        with self._helped_by(helpers, drain):
             drain(0)
             # Jobs start in order, so any that an error left undone comes after that error.
             return [future.result() for _, future in jobs]
@@ -180,7 +182,7 @@ class Pool:
 
         A worker s times slower takes 1/s of the tasks off the others, and may cost them s.
         """
-        helpers = range(1, min(tasks, most, self.workers - self.resting))
+        helpers = range(1, min(most, self.workers - self.resting))
         if not self.stragglers:
             return helpers
         return [worker for worker in helpers if self.stragglers.get(worker, 0.0) ** 2 < tasks]

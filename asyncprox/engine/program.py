@@ -1,5 +1,6 @@
 """Lists of compiled tasks, with the barriers between them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -45,6 +46,11 @@ class Program:
         index = np.arange(gate.size)
         width = int((index - gate).max(initial=0)) + 1
         return cls(TASK.table([task]), np.zeros_like(index), index, gate, width)
+
+    @functools.cached_property
+    def usual_width(self) -> int:
+        """The mean number of tasks between two barriers."""
+        return self.gate.size // (1 + int(np.count_nonzero(np.diff(self.gate))))
 
     def batch(self, repeats: int) -> Batch:
         """Return fresh counters for one run, which a worker late for the last cannot disturb."""

@@ -104,7 +104,7 @@ class TimedPool(Pool):
             self.held.append(seconds)
         else:
             gate = (program.gate + period * np.arange(repeats)[:, None]).ravel()
-            self._account_tasks(seconds, gate, program.width)
+            self._account_tasks(seconds, gate, program.usual_width, program.width)
             self.rehearsal.serial -= time.thread_time() - started
         return done
 
@@ -114,7 +114,8 @@ class TimedPool(Pool):
             for item in items:
                 values.append(function(item))
                 marks.append(time.thread_time())
-        self._account_tasks(np.diff(marks), np.zeros(len(values), np.int64), len(values))
+        count = len(values)
+        self._account_tasks(np.diff(marks), np.zeros(count, np.int64), count, count)
         self.rehearsal.serial -= time.thread_time() - marks[0]
         return values
 
@@ -123,13 +124,13 @@ class TimedPool(Pool):
         self.rehearsal.work += float(line.cost.sum())
         self.rehearsal.parallel += _HAND_OUT * (line.slowdown.size > 1) + float(line.all_done[-1])
 
-    def _account_tasks(self, cost: Array, gate: Array, width: int) -> None:
-        crew = [0, *self._worth_waiting_for(width, width)]
+    def _account_tasks(self, cost: Array, gate: Array, usual: int, width: int) -> None:
+        crew = [0, *self._worth_waiting_for(usual, width)]
         line = timeline(cost, gate, np.arange(cost.size), self.model.factors[crew], _WAKE)
         self.account(line)
         if self.watches_pace:
             done = np.bincount(np.array(crew)[line.worker], minlength=self.workers)
-            self._judge_pace(crew[1:], done, width)
+            self._judge_pace(crew[1:], done, usual)
 
 
 class TimedThreads(VirtualThreads):

@@ -82,12 +82,12 @@ def test_without_momentum_no_check_raises_the_objective_or_leaves_the_set(name):
 
 
 def test_buckets_follow_conflicts_and_helpers_that_add_little_are_rested():
-    sizes, data = BucketSizes(2), (2_000_000, 100_000, 5000)
+    sizes, data = BucketSizes(2), (3_200_000, 100_000, 5000)
     assert sizes.plan(*data) == (4, 2)
     sizes.learn(Tally(32, 16, 6, 32, 32), 2, 8, data[0])
     assert (sizes.plan(*data), sizes.resting) == ((16, 2), 0)
     sizes.learn(Tally(128, 64, 0, 128, 128), 2, 8, data[0])
-    assert (sizes.plan(*data), sizes.resting) == ((4, 2), 0)
+    assert (sizes.plan(*data), sizes.resting) == ((8, 2), 0)
     sizes.learn(Tally(120, 20, 0, 120, 520), 2, 8, data[0])  # the caller is the straggler
     assert (sizes.plan(*data), sizes.resting) == ((16, 2), 0)
     sizes.learn(Tally(120, 100, 0, 120, 520), 2, 8, data[0])

@@ -17,14 +17,14 @@ _COARSE, _FINE = 2, 8
 #: Shares of their moves that writes lose to conflicts. With two workers, independent columns lose
 #: about 0.01 in coarse buckets and none in fine ones. Text loses 0.1 even in fine ones, and from
 #: a quarter on momentum fails so often that fewer workers are faster.
-_NO_LOSS, _SOME_LOSS, _RUINOUS_LOSS = 0.004, 0.04, 0.25
+_NO_LOSS, _SOME_LOSS, _MUCH_LOSS, _RUINOUS_LOSS = 0.004, 0.04, 0.12, 0.25
 _MEMORY = 8  # sweeps that the loss is averaged over: one alone has too few writes to tell
 _PATIENCE = 3  # ruinous deals in a row that cost a third of the workers: one alone may be chance
 #: Sharing costs about this much in copies and further sweeps, so the other workers must add more
 #: to what the caller's thread does.
 _LEAST_HELP = 0.45
-_TRIAL_ENTRIES = 1 << 23  # swept before their help is judged: several of a scheduler's time slices
-_FIRST_REST = 2  # rounds without them, after which they are tried again; doubled each time
+_TRIAL_ENTRIES = 1 << 22  # swept before their help is judged: several of a scheduler's time slices
+_FIRST_REST = 3  # rounds without them, after which they are tried again; doubled each time
 
 
 class Tally(NamedTuple):
@@ -89,7 +89,9 @@ class BucketSizes:
             self._ruinous_deals = self._ruinous_deals + 1 if ruinous else 0
             if self._ruinous_deals == _PATIENCE:
                 self._workers, self._ruinous_deals = max(2 * workers // 3, 1), 0
-        if self._loss > _SOME_LOSS or late:
+        if late or self._loss > _MUCH_LOSS:
             self._per_worker = _FINE
+        elif self._loss > _SOME_LOSS and self._per_worker < _FINE:
+            self._per_worker, self._loss = 2 * self._per_worker, self._loss / 2
         elif self._loss < _NO_LOSS and tally.delays > tally.writes * (workers - 1) / 2:
-            self._per_worker = _COARSE
+            self._per_worker, self._loss = max(self._per_worker // 2, _COARSE), _SOME_LOSS / 2

@@ -98,17 +98,15 @@ class LockFreeSweeps:
 
         Return None if one worker had better do so, from where this leaves the subproblem.
         """
-        if self._sizes.resting:
-            self._sizes.resting -= 1
-            return None
-        if subproblem.model.picks is not None or self._plan(subproblem)[1] == 1:
+        if subproblem.model.picks is not None or self._is_alone(subproblem):
+            self._sizes.resting = max(self._sizes.resting - 1, 0)
             return None
         for epoch in range(epochs):
             if epoch:
                 subproblem.load(subproblem.shared.x)
             if not self._update(subproblem):
                 return epoch + 0.5
-            if self._sizes.resting and subproblem.effort.streak:
+            if subproblem.effort.streak and self._is_alone(subproblem):
                 subproblem.load(subproblem.shared.x)
                 return None
         return epochs
@@ -132,7 +130,7 @@ class LockFreeSweeps:
             done += sweeps
             enough = max(effort.enough, effort.reduction * progress.first_longest)
             solved = not progress.longest > enough
-            if solved or done == effort.sweeps or self._sizes.resting or not timely:
+            if solved or done == effort.sweeps or self._is_alone(subproblem) or not timely:
                 break
             sweeps = min(_sweeps_to_go(progress, done, enough), effort.sweeps - done)
             if max(done, progress.streak) >= _SLOW_SWEEPS:
@@ -142,6 +140,9 @@ class LockFreeSweeps:
         effort.streak, subproblem.state_follows = 0 if solved else progress.streak, False
         self._opening = int(np.clip(done // 2, 2, _DEAL_SWEEPS))
         return timely
+
+    def _is_alone(self, subproblem: Subproblem) -> bool:
+        return self._sizes.resting > 0 or self._plan(subproblem)[1] == 1
 
     def _order(self, count: int) -> BlockOrder:
         if count not in self._orders:  # momentum on a fixed order can spiral outwards
@@ -158,6 +159,7 @@ class LockFreeSweeps:
         state.cuts = np.empty(count + 1, np.int64)
         buckets.deal(state, sizes, self._rng.permutation(-(-sizes.size // length)), length)
         state.writes, state.settled = np.zeros(count, np.int64), np.zeros(count, bool)
+        state.findings = np.full((count, buckets.FINDINGS), np.nan)
 
     def _sweep(self, state: buckets.BucketState, updates: Updates, sweeps: int) -> bool:
         """Run sweeps on one deal. Return False if the time limit came first."""
@@ -204,8 +206,6 @@ def _bucket_state(solver: Sweeps) -> buckets.BucketState:
         weight=0.0,
         first_longest=0.0,
         longest=0.0,
-        onward=0.0,
-        gain=0.0,
         least_gain=0.0,
     )
     return buckets.BucketState(
@@ -216,6 +216,7 @@ def _bucket_state(solver: Sweeps) -> buckets.BucketState:
         visit=np.arange(shared.visit.size),
         cuts=none,
         writes=none,
+        findings=np.empty((0, buckets.FINDINGS)),
         settled=none.astype(bool),
         steps=np.zeros(shared.visit.size),
         inverse_weights=np.empty_like(solver.weights[0]),

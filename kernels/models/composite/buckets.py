@@ -29,8 +29,9 @@ from asyncprox.kernels.runtime.workers import acquire
 
 #: The words of `BucketState.door`.
 _LOCK, _SWEEPS = range(2)
-#: The columns of `BucketState.notes`: what an update saw at its read, and what its sweep found.
-_SWEEPS_SEEN, _WRITES_SEEN, _LONGEST, _ONWARD, _GAIN, _SHARE = range(6)
+#: The columns of `BucketState.notes`: what an update's sweep found, and what it saw at its read.
+_LONGEST, _ONWARD, _GAIN, _SHARE, _SWEEPS_SEEN, _WRITES_SEEN = range(6)
+FINDINGS = 3  # the first so many
 #: A move is written whole if it keeps this share of its gain. Shortening it spoils exact zeros.
 _WHOLE = 0.7
 #: Momentum also restarts once a sweep gains this many times the least of its streak. Moves cut
@@ -48,10 +49,8 @@ class Progress(Frame):
     streak: int  # sweeps since momentum restarted
     weight: float  # of the last extrapolation
     first_longest: float  # that of the round's first sweep
-    longest: float  # of this sweep so far, as `sweep` returns them
-    onward: float
-    gain: float  # and the least that its steps gained, each against its own read
-    least_gain: float  # of a sweep in this streak
+    longest: float  # and of the last, as `sweep` returns them
+    least_gain: float  # of a sweep in this streak, with each step judged against its own read
 
 
 class BucketState(Frame):
@@ -64,6 +63,7 @@ class BucketState(Frame):
     visit: Array  # the pieces of each bucket in turn
     cuts: Array  # (buckets + 1,) where each begins in visit
     writes: Array  # (buckets,) so far
+    findings: Array  # (buckets, FINDINGS) the notes of the latest update; at first NaN
     settled: Array  # (buckets,) whether x there is as a prox left it
     steps: Array  # (pieces,) 0 until a piece's first visit
     inverse_weights: Array  # of the solver's in slot 0, which all slots use
@@ -113,8 +113,7 @@ def begin(buckets: BucketState) -> None:
     """Form the model of f at x, and take up the momentum with which the last round ended."""
     solver, progress, effort = buckets.solver, buckets.progress, buckets.solver.effort
     progress.streak, progress.least_gain = effort.streak if effort.momentum else 0, math.inf
-    progress.weight = progress.longest = progress.onward = progress.gain = 0.0
-    buckets.door[_SWEEPS] = 0
+    progress.weight, buckets.door[_SWEEPS] = 0.0, 0
     buckets.steps.fill(0.0)
     form_model(solver, 0, 0, 0, 0)
     recall(solver, 0, 0, model_scale(solver), last_point(buckets), progress.streak > 0)
@@ -186,9 +185,9 @@ def write(buckets: BucketState, bucket: int, slot: int, ticket: int, delay: int)
     missed = door[_SWEEPS] - note[_SWEEPS_SEEN]
     if missed <= 1 and note[_WRITES_SEEN] == buckets.writes[bucket]:
         _merge(buckets, bucket, slot, missed == 1)
-    progress.longest = max(progress.longest, note[_LONGEST])
-    progress.onward += note[_SHARE] * note[_ONWARD]
-    progress.gain += note[_GAIN]
+    found = buckets.findings[bucket]
+    found[_LONGEST], found[_GAIN] = note[_LONGEST], note[_GAIN]
+    found[_ONWARD] = note[_SHARE] * note[_ONWARD]
     tally[_WRITES] += 1.0
     tally[_BY_CALLER] += slot == 0
     tally[_LOST] += 1.0 - note[_SHARE]
@@ -252,12 +251,21 @@ def _merge(buckets: BucketState, bucket: int, slot: int, overtaken: bool) -> Non
 
 @kernel
 def judge_sweep(buckets: BucketState) -> None:
-    """Lengthen or restart the streak after a sweep."""
-    progress = buckets.progress
+    """Lengthen or restart the streak after a sweep.
+
+    One bucket may hold nearly all that is left to gain. So each counts once, with its latest
+    update, whichever sweep that was. Until each has had one, the sums are NaN and tell nothing.
+    """
+    progress, longest, onward, gain = buckets.progress, 0.0, 0.0, 0.0
+    for found in buckets.findings:
+        longest = found[_LONGEST] if found[_LONGEST] > longest else longest
+        onward, gain = onward + found[_ONWARD], gain + found[_GAIN]
+    progress.longest = longest
     if buckets.door[_SWEEPS] == 0:
-        progress.first_longest = progress.longest
-    restart = progress.onward < 0.0 or progress.gain > _DIVERGING * progress.least_gain
-    progress.least_gain = progress.gain if restart else min(progress.least_gain, progress.gain)
+        progress.first_longest = longest
+    restart = onward < 0.0 or gain > _DIVERGING * progress.least_gain
+    if restart or gain < progress.least_gain:
+        progress.least_gain = gain
     progress.streak = 1 if restart else progress.streak + 1
 
 
@@ -275,7 +283,6 @@ def extrapolate_sweep(buckets: BucketState) -> None:
     progress = buckets.progress
     _extrapolate(buckets)
     buckets.settled.fill(False)
-    progress.longest = progress.onward = progress.gain = 0.0
     progress.due += buckets.writes.size
     progress.left -= 1
     store(buckets.door, _SWEEPS, buckets.door[_SWEEPS] + 1)
