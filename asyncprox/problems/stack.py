@@ -89,12 +89,9 @@ class Stack:
         result[self.is_dense] = self.dense @ y
         return result
 
-    def terms(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return |A||x| and |A|ᵀ|y|: the sizes of the terms in Ax and in Aᵀy."""
-        x, y, sparse = np.abs(x), np.abs(y), self.sparse
-        parts = np.abs(sparse.data), sparse.indices, sparse.indptr
-        absolute = scipy.sparse.csc_array(parts, sparse.shape)
-        by_row, by_column = absolute @ x, absolute.T @ y
+    def dense_terms(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return |A|x and |A|ᵀy, with zeros for the sparse blocks of A."""
+        by_row, by_column = np.zeros(y.shape), np.zeros(x.shape)
         columns, width = np.flatnonzero(self.is_dense), -(-_PIECE // self.rows)
         for first in range(0, columns.size, width):  # a piece at a time, which stays in the cache
             at, piece = columns[first : first + width], np.abs(self.dense[first : first + width])

@@ -12,6 +12,7 @@ import numpy as np
 
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.constrained.scaling import magnitudes, set_sizes
+from asyncprox.methods.constrained.sparse_parts import SparseParts
 from asyncprox.methods.constrained.state import State
 from asyncprox.prox import ElasticNet, SquaredL2
 from asyncprox.smooth.convexity import diagonal_hessian
@@ -63,7 +64,7 @@ class Certificate:
         """
         state, rows, units = self._state, self._rows, self._units
         y = state.frame.y
-        row_terms, column_terms = state.problem.stack.terms(x, y)
+        row_terms, column_terms = self._term_sizes(np.abs(x), np.abs(y))
         least_size = np.clip(self._least_size, _SPILL * size, size) / rows
         terms = row_terms + self._b
         r = np.maximum(np.abs(r) - _ROUNDING * (terms + least_size), 0.0)
@@ -86,6 +87,13 @@ class Certificate:
         below = violation * (max(forces) + self._stiffness * violation)
         error = above + below
         return primal, dual, error and float(error / np.abs(objective)) / _ALLOWANCE
+
+    def _term_sizes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return |A|x and |A|ᵀy."""
+        stack = self._state.problem.stack
+        by_row, by_column = stack.dense_terms(x, y)
+        sparse = SparseParts(stack.sparse, np.abs, self._state.pool)
+        return by_row + sparse.product(x), by_column + sparse.adjoint(y)
 
     @functools.cached_property
     def _convex(self) -> bool:

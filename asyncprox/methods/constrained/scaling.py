@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
+from asyncprox.methods.constrained.sparse_parts import SparseParts
 from asyncprox.methods.constrained.units import UNBOUNDED, squared_units
 from asyncprox.problems.constrained import Constrained
 from asyncprox.prox import Box
@@ -36,9 +38,9 @@ class Scaling:
         The blocks whose prox does not separate by rows.
     """
 
-    def __init__(self, problem: Constrained) -> None:
+    def __init__(self, problem: Constrained, pool: Pool) -> None:
         self._stack = stack = problem.stack
-        self._dense, self._sparse = stack.dense**2, _squared(stack.sparse)
+        self._dense, self._sparse = stack.dense**2, SparseParts(stack.sparse, np.square, pool)
         self.rigid = np.array([b.prox.separable not in ("entries", "rows") for b in problem.blocks])
         self._problem = problem
         self._grouped = self.rigid & [
@@ -59,7 +61,7 @@ class Scaling:
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of AᵀWA."""
-        result = self._sparse.T @ weights
+        result = self._sparse.adjoint(weights)
         result[self._stack.is_dense] = self._dense @ weights
         return result
 
@@ -113,7 +115,7 @@ class Scaling:
 
     def row_sums(self, columns: Array) -> Array:
         """Return the diagonal of A·diag(columns)·Aᵀ."""
-        return self._sparse @ columns + columns[self._stack.is_dense] @ self._dense
+        return self._sparse.product(columns) + columns[self._stack.is_dense] @ self._dense
 
     def _group_starts(self, block: int) -> Array | None:
         """Return where a block's groups begin, if each is a run of rows."""
@@ -141,10 +143,6 @@ def _curvature_by_row(term: Any) -> Array | None:
     if quadratic:
         return diagonal * np.sqrt(squared_norm(scale @ matrix @ scale))
     return diagonal * term.curvature * squared_norm(matrix @ scale)
-
-
-def _squared(matrix: Any) -> Any:
-    return scipy.sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def point_size(

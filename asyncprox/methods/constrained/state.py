@@ -73,7 +73,7 @@ class State:
         pooled: bool = True,
     ) -> None:
         self.problem, self.pool, stack = problem, context.pool, problem.stack
-        self.scaling, self.objective = Scaling(problem), StackedObjective(problem)
+        self.scaling, self.objective = Scaling(problem, self.pool), StackedObjective(problem)
         self.iterate = np.zeros((stack.size + 2 * stack.rows, stack.columns))
         x, y, r = np.split(self.iterate, [stack.size, stack.size + stack.rows])
         load_start(problem, context, x, y)
