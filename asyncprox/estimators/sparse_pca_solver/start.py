@@ -126,7 +126,10 @@ class _Pair:
         self._trials, phases = zip(
             *(_bind_trial(space, terms) for space in self._spaces), strict=True
         )
-        self._program = _side_by_side(phases)
+        self._shared = _side_by_side(phases)
+        # Sharing a trial's short phases gains little, so few workers take a trial each.
+        apart = count == 2 and pool.workers < 4
+        self._apart = _one_each(self._trials, phases) if apart else self._shared
 
     def __len__(self) -> int:
         return len(self._spaces)
@@ -141,15 +144,14 @@ class _Pair:
             loadings = panels.combined(scores / terms.radius**2, self.data.stored, pool)
             space.load(feasible(scores, loadings, terms))
             space.sides.report_from = (trials.EPOCHS_PER_REVIEW - 1) * space.blocks
-            trial.epoch.first_ticket, trial.settled, trial.gain = 0, False, -np.inf
+            trial.epoch.first_ticket, trial.gain = 0, -np.inf
+            trial.reviews_left = _REVIEWS_PER_BATCH if race else _MOST_REVIEWS
             space.sides.longest_streak = UNLIMITED
-        for batch in range(_MOST_REVIEWS // _REVIEWS_PER_BATCH):
-            pool.run(self._program, _REVIEWS_PER_BATCH, interruptible=True)
-            if race and batch == 0:
-                for trial in sorted(self._trials, key=lambda trial: trial.gain)[:-1]:
-                    trial.settled = True
-            if all(trial.settled for trial in self._trials) or time.monotonic() > pool.deadline:
-                break
+        self._run()
+        leader = sorted(self._trials, key=lambda trial: trial.gain)[-1]
+        if race and leader.residual > leader.tol:
+            leader.reviews_left = _MOST_REVIEWS - _REVIEWS_PER_BATCH
+            self._run()
         return [
             (
                 0.5 * self.data.energy - trial.loss - space.penalty(),
@@ -157,6 +159,13 @@ class _Pair:
             )
             for space, trial in zip(self._spaces, self._trials, strict=True)
         ]
+
+    def _run(self) -> None:
+        while running := sum(trial.reviews_left > 0 for trial in self._trials):
+            program = self._apart if running > 1 else self._shared
+            self._pool.run(program, _REVIEWS_PER_BATCH, interruptible=True)
+            if time.monotonic() > self._pool.deadline:
+                break
 
 
 def _bind_trial(space: Workspace, terms: BallTerms) -> tuple[trials.Trial, list[Phase]]:
@@ -170,15 +179,26 @@ def _bind_trial(space: Workspace, terms: BallTerms) -> tuple[trials.Trial, list[
         tol=_TRIAL_TOL,
         alpha=terms.alpha,
         loss=0.0,
+        residual=0.0,
         gain=0.0,
-        settled=False,
+        reviews_left=0,
     )
     phases = [*phases * trials.EPOCHS_PER_REVIEW, (TASK.bind(trials.review, trial), 1)]
     guarded = {
-        task: TASK.bind(trials.unless_settled, trials.TrialTask(trial=trial, task=task))
+        task: TASK.bind(trials.while_running, trials.TrialTask(trial=trial, task=task))
         for task in {task for task, _ in phases}
     }
     return trial, [(guarded[task], indices) for task, indices in phases]
+
+
+def _one_each(pair: Sequence[trials.Trial], runs: Sequence[list[Phase]]) -> Program:
+    """Return a program of two tasks, each of which takes a trial to its next review."""
+    programs = [Program.of(*phases) for phases in runs]
+    stints = [
+        trials.Stint(rival=rival, tasks=program.tasks, task=program.task, index=program.index)
+        for rival, program in zip(pair[::-1], programs, strict=True)
+    ]
+    return _side_by_side([[(TASK.bind(trials.run_stint, stint), 1)] for stint in stints])
 
 
 def _side_by_side(runs: Sequence[list[Phase]]) -> Program:

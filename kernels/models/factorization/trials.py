@@ -1,6 +1,6 @@
 """Short synchronous runs that check themselves, so that several share one program."""
 
-from asyncprox.kernels.closures import Closure
+from asyncprox.kernels.closures import Closure, Closures
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.models.factorization.epochs import Epoch
@@ -22,8 +22,9 @@ class Trial(Frame):
     tol: float
     alpha: float  # the weight of the first factor's ℓ1 norm, for the restated penalty
     loss: float
+    residual: float
     gain: float  # half the energy less the objective, at the last review
-    settled: bool
+    reviews_left: int  # 0 once it has settled
 
 
 class TrialTask(Frame):
@@ -31,10 +32,27 @@ class TrialTask(Frame):
     task: Closure
 
 
+class Stint(Frame):
+    """A trial's tasks from one review to the next, and the trial beside it."""
+
+    rival: Trial
+    tasks: Closures
+    task: Array
+    index: Array
+
+
 @kernel
-def unless_settled(step: TrialTask, index: int, worker: int) -> None:
+def run_stint(stint: Stint, index: int, worker: int) -> None:
+    """The `TASK` that keeps a whole stint in one worker's cache, while the rival has the other."""
+    if stint.rival.reviews_left:
+        for place in range(stint.task.size):
+            stint.tasks[stint.task[place]](stint.index[place], worker)
+
+
+@kernel
+def while_running(step: TrialTask, index: int, worker: int) -> None:
     """The `TASK` that stands in for another while its trial runs."""
-    if not step.trial.settled:
+    if step.trial.reviews_left:
         step.task(index, worker)
 
 
@@ -52,7 +70,8 @@ def review(trial: Trial, index: int, worker: int) -> None:
         copy_tile(factor.values, 0, factor.extrapolated, 0, factor.values.shape[1])
         sides.restarted_at = ticket
     sides.report_from = ticket + (EPOCHS_PER_REVIEW - 1) * sides.stepping.blocks
-    trial.loss, trial.settled = loss, not residual > trial.tol
+    trial.loss, trial.residual = loss, residual
+    trial.reviews_left = trial.reviews_left - 1 if residual > trial.tol else 0
 
 
 @kernel
