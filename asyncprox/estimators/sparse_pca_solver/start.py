@@ -24,6 +24,7 @@ from asyncprox.prox import L1
 
 _MOST_REVIEWS = 100  # of a trial; one that has not settled by then is on a plateau
 _REVIEWS_PER_BATCH = 10  # between returns to Python, which cost as much as a small trial's review
+_RACE = 3  # reviews, after which trials that go on from a sample seldom change places
 _FEW_COLUMNS, _TELLING = 1024, 0.99  # trials keep this many columns, and this share of the gain
 _SAMPLE = 200  # columns for each component that tell good rotations from bad ones
 _CHEAP = 100_000  # multiplications in a product, below which more trials cost next to nothing
@@ -137,7 +138,7 @@ class _Pair:
     def pursue(self, starts: list[Array], *, race: bool = False) -> list[tuple[float, list[Array]]]:
         """Run from each of these scores until it settles. Return its gain and its factors.
 
-        In a ``race``, a trial that is behind after one batch goes no further.
+        In a ``race``, a trial that is behind after a few reviews goes no further.
         """
         pool, terms = self._pool, self.terms
         for space, trial, scores in zip(self._spaces, self._trials, starts, strict=True):
@@ -145,12 +146,12 @@ class _Pair:
             space.load(feasible(scores, loadings, terms))
             space.sides.report_from = (trials.EPOCHS_PER_REVIEW - 1) * space.blocks
             trial.epoch.first_ticket, trial.gain = 0, -np.inf
-            trial.reviews_left = _REVIEWS_PER_BATCH if race else _MOST_REVIEWS
+            trial.reviews_left = _RACE if race else _MOST_REVIEWS
             space.sides.longest_streak = UNLIMITED
         self._run()
         leader = sorted(self._trials, key=lambda trial: trial.gain)[-1]
         if race and leader.residual > leader.tol:
-            leader.reviews_left = _MOST_REVIEWS - _REVIEWS_PER_BATCH
+            leader.reviews_left = _MOST_REVIEWS - _RACE
             self._run()
         return [
             (
