@@ -14,7 +14,9 @@ from asyncprox.kernels.jit import kernel
 _INT, _LONG = ir.IntType(32), ir.IntType(64)
 _sched_yield: Any = types.ExternalFunction("sched_yield", types.int32())
 _usleep: Any = types.ExternalFunction("usleep", types.int32(types.uint32))
-_SPINS = 200  # about the cost of the system call that yields
+# A yield can hand the core to another program for milliseconds, so the usual wait of some tens
+# of microseconds is spun out. Among too many threads, a spin lasts no longer than a yield.
+_SPINS, _CROWDED_SPINS = 40_000, 200
 # A sleep costs about 0.1 ms, so it pays only after a wait several times as long. With more
 # threads than cores, the thread that is waited for needs the core.
 _YIELDS, _CROWDED_YIELDS = 1000, 4
@@ -44,10 +46,10 @@ now: Callable[[], int] = intrinsic(_now)
 @kernel
 def back_off(attempt: int, crowded: bool) -> None:
     """Wait a little after the ``attempt``-th failure: spin at first, then yield, then sleep."""
-    patience = _CROWDED_YIELDS if crowded else _YIELDS
-    if attempt >= _SPINS + patience:
-        _usleep(min(_SHORTEST_SLEEP * (1 + attempt - _SPINS - patience), _LONGEST_SLEEP))
-    elif attempt >= _SPINS:
+    spins, yields = (_CROWDED_SPINS, _CROWDED_YIELDS) if crowded else (_SPINS, _YIELDS)
+    if attempt >= spins + yields:
+        _usleep(min(_SHORTEST_SLEEP * (1 + attempt - spins - yields), _LONGEST_SLEEP))
+    elif attempt >= spins:
         _sched_yield()
 
 
