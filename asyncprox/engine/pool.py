@@ -28,7 +28,11 @@ Value = TypeVar("Value")
 
 # OpenBLAS has a fixed number of buffers, and crashes when more threads than that call it.
 _MOST_THREADS = 64
-_TELLING_TASKS = 6  # for each worker; with fewer, a late start would pass for slowness
+# In a program of fewer tasks a worker, or a shorter one, a late start would pass for slowness.
+_TELLING_TASKS, _TELLING_SECONDS = 4, 1e-3
+# A straggler's slowness is capped, and fades with each program, so that one that was merely
+# interrupted is tried again within a dozen.
+_SLOWEST, _FORGIVING = 8.0, 0.9
 
 #: The subclass that every new `Pool` is of, while the laboratory watches code that opens its own.
 STAND_IN: ContextVar[type[Any] | None] = ContextVar("STAND_IN", default=None)
@@ -125,24 +129,23 @@ class Pool:
         An interruptible program stops handing out tasks once the deadline has passed.
         """
         batch = program.batch(repeats)
-        tasks = program.usual_width if self.watches_pace or self.stragglers else program.width
-        helpers = self._worth_waiting_for(tasks, program.width)
-        if self.watches_pace:
-            self.crew.tasks_done.fill(0)
-        done = self.loop(functools.partial(work, self.crew, batch), batch, helpers, interruptible)
-        if self.watches_pace:
-            self._judge_pace(helpers, self.crew.tasks_done[::STRIDE], tasks)
+        helpers = self._worth_waiting_for(program.usual_width, program.width)
+        job = functools.partial(work, self.crew, batch)
+        if not self.watches_pace:
+            return self.loop(job, batch, helpers, interruptible)
+        self.crew.tasks_done.fill(0)
+        started = time.monotonic()
+        done = self.loop(job, batch, helpers, interruptible)
+        seconds = time.monotonic() - started
+        self._judge_pace(helpers, self.crew.tasks_done[::STRIDE], program.width, seconds)
         return done
 
-    def _judge_pace(self, helpers: Sequence[int], tasks_done: Array, width: int) -> None:
-        """Note the helpers that did far fewer of a program's tasks than the caller."""
-        for worker in helpers if width >= _TELLING_TASKS * (len(helpers) + 1) else ():
-            # The limit lets it into the next such program, which may clear it.
-            slowness = min(tasks_done[0] / max(tasks_done[worker], 1), math.sqrt(width - 1))
-            if slowness > STRAGGLER:
-                self.stragglers[worker] = float(slowness)
-            else:
-                self.stragglers.pop(worker, None)
+    def _judge_pace(self, helpers: Sequence[int], done: Array, width: int, seconds: float) -> None:
+        """Note the helpers that have done far fewer of a program's tasks than the caller."""
+        paces = {worker: _FORGIVING * slowness for worker, slowness in self.stragglers.items()}
+        if width >= _TELLING_TASKS * (len(helpers) + 1) and seconds > _TELLING_SECONDS:
+            paces |= {w: min(float(done[0] / max(done[w], 1)), _SLOWEST) for w in helpers}
+        self.stragglers = {w: slowness for w, slowness in paces.items() if slowness > STRAGGLER}
 
     def loop(
         self, job: Callable[[int], bool], batch: Any, helpers: Sequence[int], interruptible: bool

@@ -39,7 +39,7 @@ class Dispatcher:
     def suspect(self, stragglers: dict[int, float]) -> None:
         """Take in stragglers that were found in other ways."""
         for worker, slowness in stragglers.items():
-            self._slowness[worker * STRIDE] = slowness
+            self._slowness[worker * STRIDE] = max(slowness, self._slowness[worker * STRIDE])
 
     def stragglers(self) -> dict[int, float]:
         """Return how many times slower than the others each straggler is."""

@@ -130,7 +130,7 @@ class TimedPool(Pool):
         self.account(line)
         if self.watches_pace:
             done = np.bincount(np.array(crew)[line.worker], minlength=self.workers)
-            self._judge_pace(crew[1:], done, usual)
+            self._judge_pace(crew[1:], done, width, line.all_done[-1])
 
 
 class TimedThreads(VirtualThreads):

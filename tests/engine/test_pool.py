@@ -1,4 +1,5 @@
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -185,3 +186,23 @@ def test_cpu_quota(tmp_path, cgroup, files, cores):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(tmp_path) == cores
+
+
+def test_a_helper_that_does_little_is_a_straggler_until_it_is_forgiven():
+    pool, done = Pool(3), np.array([10, 9, 2])
+    pool._judge_pace([1, 2], done, width=21, seconds=1e-4)
+    assert pool.stragglers == {}
+    pool._judge_pace([1, 2], done, width=21, seconds=0.1)
+    assert pool.stragglers == {2: 5.0}
+    for _ in range(12):
+        pool._judge_pace([1], done, width=21, seconds=0.1)
+    assert pool.stragglers == {}
+
+
+def test_a_waiting_thread_keeps_nothing_of_its_last_job():
+    data, freed = np.ones(3), threading.Event()
+    weakref.finalize(data, freed.set)
+    with Pool(2) as pool:
+        assert pool.map(data.item, range(3)) == [1, 1, 1]
+        del data
+        assert freed.wait(30)
