@@ -1,7 +1,7 @@
 """Lock-free coordinate descent beside PALM on one worker, and minibatches beside whole gradients.
 
 Both methods run to the same certified tolerance, the default. Their runs alternate, so that a
-busy spell slows both. The parts are "speed", "predicted", "peers" and "minibatch".
+busy spell slows both.
 """
 
 import json
@@ -141,7 +141,7 @@ def minibatch(options):
     problem = ap.Composite(ap.smooth.Logistic(X, labels, 1 / samples), ap.prox.L1(1e-3))
     goal = 1.01 * ap.solve(problem).objective
     stop = {"workers": 1, "seed": 0, "callback": lambda state: state.objective <= goal}
-    sizes = (None, 20, 200)
+    sizes = (None, 20, 50, 200)
     runs = [(ap.SAPALM.published(batch_size=size), stop) for size in sizes]
     for method, _ in runs:  # to compile
         ap.solve(problem, method, workers=1, callback=lambda state: True)
@@ -153,6 +153,21 @@ def minibatch(options):
     print_table(["first batch", "epochs", "milliseconds", "ratio"], rows)
 
 
+def blocks(options):
+    """Time an update of a block with the same few non-zeros, among ever more samples."""
+    rows, rng, columns = [], np.random.default_rng(0), 4000
+    for samples in (10_000, 100_000, 1_000_000):
+        X = scipy.sparse.random_array((samples, columns), density=20 / samples, rng=rng)
+        loss = ap.smooth.LeastSquares(X.tocsc(), rng.standard_normal(samples))
+        problem = ap.Composite(loss, ap.prox.L1(0.01), blocks=columns // 4)
+        method = ap.SAPALM.published()
+        stop = {"workers": 1, "tol": 0, "callback": lambda state: True}
+        runs = [(method, stop | {"check_every": epochs}) for epochs in (1, 201)]
+        (short, long), _ = race(problem, runs, options.repeats)
+        rows.append([samples, f"{1e6 * (long - short) / (200 * problem.block_count):.2f}"])
+    print_table(["samples", "microseconds an update"], rows)
+
+
 def compile_kernels():
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array((3000, 3000), density=0.05, format="csc", rng=rng)
@@ -162,7 +177,7 @@ def compile_kernels():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, predicted, peers, minibatch)}
+    parts = {part.__name__: part for part in (speed, predicted, peers, minibatch, blocks)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="*", choices=parts, default=["speed", "minibatch"])
     arguments.add_argument("--designs", nargs="+", choices=PENALTIES, default=list(PENALTIES))

@@ -11,6 +11,7 @@ from asyncprox.models.descent import Descent
 _UPDATE_WORK = 2e8  # the most for one update, so that Ctrl-C and the time limit stay prompt
 _LONE_SWEEPS = 300  # between checks of a lone block, whose sweeps stop by themselves when done
 _COUPLED_SWEEPS = 4  # more would polish a block against a snapshot that others are changing
+_ROW_COST = 2  # a sample that is read by itself costs at least so many in a pass over all
 _NEWTON_REDUCTION = 0.03  # of its first residual: solving a model further is lost on the next
 _MOMENTUM_EPOCHS, _PLAIN_EPOCHS = 2, 10  # of a round; a check costs about one epoch
 
@@ -69,7 +70,8 @@ class Pace:
         batch = (descent.batch_size or samples) * (1.0 + epoch) ** descent.noise_decay
         self.noisy = descent.noise > 0 or batch < samples
         # An epoch by rows reads each sample of a minibatch once for every block.
-        by_rows = batch * self._blocks < samples and subproblem.model.by_samples is not None
+        cheaper = _ROW_COST * batch * self._blocks < samples
+        by_rows = cheaper and subproblem.model.by_samples is not None
         self._epochs_per_check = (
             int(min(samples / (batch * self._blocks), 1.0 + epoch)) if by_rows else 1
         )

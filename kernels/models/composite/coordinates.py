@@ -96,7 +96,10 @@ def dense_weigh(matrix: DenseLines, j: int, weights: Array) -> float:
 
 @kernel
 def dense_anticipate(matrix: DenseLines, following: int, later: int) -> None:
-    """Do nothing: a dense line is long enough to stream."""
+    """Fetch the start of a dense line."""
+    length = matrix.lines.shape[1]
+    for at in range(0, min(length, _FETCHED) + _PER_FETCH - 1, _PER_FETCH):
+        prefetch(matrix.lines, following * length + at)
 
 
 @kernel

@@ -1,7 +1,5 @@
 """Gradients of a small minibatch, from its own rows of A. No state is kept."""
 
-import numpy as np
-
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linalg.copies import transpose
@@ -10,6 +8,8 @@ from asyncprox.kernels.models.composite.blocks import RowBlocks
 from asyncprox.kernels.models.composite.coordinates import Coordinates
 from asyncprox.kernels.models.composite.state import copy_matrix, drawn_sample
 from asyncprox.kernels.smooth.losses import Loss, loss_derivative
+
+_AHEAD = 4  # samples, whose work takes about as long as a fetch from memory
 
 
 class Minibatches(Frame):
@@ -43,11 +43,13 @@ def linearise(batches: Minibatches, block: int, slot: int, ticket: int, delay: i
     model, samples, stepping = batches.model, batches.samples, batches.model.shared.stepping
     point, total, predictions = batches.point[slot], batches.total[slot], batches.predictions[slot]
     x, gradient = model.stale[slot], model.shared.move[slot]
-    (population, width), flat, no_weights = predictions.shape, predictions.ravel(), np.empty(0)
+    (population, width), flat, no_weights = predictions.shape, predictions.ravel(), x.ravel()[:0]
     transpose(x, point)
     total.fill(0.0)
     count = sample_count(stepping, ticket, population)
     for draw in range(count):
+        coming = drawn_sample(stepping, ticket, min(draw + _AHEAD, count - 1), count, population)[0]
+        samples.anticipate(coming, coming)
         i, weight = drawn_sample(stepping, ticket, draw, count, population)
         samples.gather(i, i + 1, point, predictions)
         loss_derivative(batches.loss, i * width, (i + 1) * width, flat, flat)
