@@ -58,6 +58,13 @@ def scaling(X, k, alpha, repeats):
     } | {f"{run['workers']} workers, simulated": f"{run['speedup']:.1f}×" for run in more}
 
 
+def delay(X, k, alpha, repeats):
+    """PALM's epochs do not depend on the workers, but those of the lock-free solver may."""
+    model = ap.SparsePCA(k, alpha, solver="sapalm", random_state=0)
+    runs = ap.lab.predict_fit(model, X, workers=(1, 64), bandwidth=BANDWIDTH, repeats=1)
+    return {"lock-free epochs on 1, and on 64": ", ".join(str(run["epochs"]) for run in runs)}
+
+
 def warm_up(X, k, alpha):
     """Load the kernels for this kind of data."""
     part = X[:9000] if X.size < X.shape[0] * X.shape[1] else X[:2100, :2100].copy()
@@ -66,7 +73,7 @@ def warm_up(X, k, alpha):
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, memory, scaling)}
+    parts = {part.__name__: part for part in (speed, memory, scaling, delay)}
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options.add_argument("--workloads", nargs="+", default=[""], help="parts of their names")

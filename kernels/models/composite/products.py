@@ -59,7 +59,7 @@ def multiply_part(job: ColumnsProduct, index: int, worker: int) -> None:
                     last = first + first_at_least(indices[first:last], stop)
                 if start > 0:
                     first += first_at_least(indices[first:last], start)
-                for at in span(first, last):
+                for at in span(int(first), int(last)):
                     out[indices[at], k] += factor * data[at]
 
 
