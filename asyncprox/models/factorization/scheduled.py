@@ -1,5 +1,7 @@
 """Block descent under a schedule, and what it does about delay."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from asyncprox.acceleration.momentum import OuterMomentum
@@ -29,7 +31,7 @@ class ScheduledIteration(Iteration):
         # More workers than the tiles can serve would only add epochs. Data that cannot keep two
         # busy get several only from someone who wants to see their delays.
         limits = descent.momentum and busy_workers(space.data, space.rank) > 1
-        concurrency = max(2, space.blocks // TILES_PER_WORKER) if limits else None
+        concurrency = max(2, space.blocks // (2 * TILES_PER_WORKER)) if limits else None
         self._updates = Updates(space.stages(), order, space.colours, space.reveal(), concurrency)
         self._outer: OuterMomentum | None = None
         self._longest = -1
@@ -47,6 +49,8 @@ class ScheduledIteration(Iteration):
         if self._last is not None and self._last[1].residual > _SWING * self._lowest[1]:
             # Just short of that limit, some data still swing ever wider.
             self._bearable = space.blocks / (2 * TILES_PER_WORKER)
+            if self._updates.concurrency:  # fewer workers cost less than losing the momentum
+                self._updates = replace(self._updates, concurrency=max(2, int(self._bearable / 2)))
         if descent.momentum and mean > self._bearable:
             self._outer = self._outer or OuterMomentum()
         elif self._outer is not None:
