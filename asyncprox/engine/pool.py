@@ -162,12 +162,13 @@ class Pool:
     def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
         """Apply a Python function that spends its time without the GIL, as BLAS calls do."""
         jobs: list[tuple[Item, Future[Value]]] = [(item, Future()) for item in items]
-        waiting = iter(jobs)
+        waiting, errors = iter(jobs), np.geterr()
 
         def drain(worker: int) -> None:
             for item, future in waiting:
                 try:
-                    future.set_result(self._at_pace_of(worker, function, item))
+                    with np.errstate(**errors):  # each thread has settings of its own
+                        future.set_result(self._at_pace_of(worker, function, item))
                 except BaseException as error:
                     future.set_exception(error)
                     raise
@@ -180,12 +181,12 @@ class Pool:
             # Jobs start in order, so any that an error left undone comes after that error.
             return [future.result() for _, future in jobs]
 
-    def _worth_waiting_for(self, tasks: int, most: int) -> Sequence[int]:
-        """Return the helpers for so many tasks before a barrier, of at most so many workers.
+    def _worth_waiting_for(self, tasks: int, workers: int) -> Sequence[int]:
+        """Return the helpers among so many workers, for so many tasks before a barrier.
 
         A worker s times slower takes 1/s of the tasks off the others, and may cost them s.
         """
-        helpers = range(1, min(most, self.workers - self.resting))
+        helpers = range(1, min(workers, self.workers - self.resting))
         if not self.stragglers:
             return helpers
         return [worker for worker in helpers if self.stragglers.get(worker, 0.0) ** 2 < tasks]

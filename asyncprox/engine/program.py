@@ -62,3 +62,9 @@ class Program:
             length=repeats * self.task.size,
             counters=np.zeros(COUNTERS, np.int64),
         )
+
+
+def even_parts(ends: Array, count: int) -> Array:
+    """Return the edges of parts of about equal work, given the work before each item and in all."""
+    firsts = np.searchsorted(ends, np.arange(count) * int(ends[-1]) // count)
+    return np.append(firsts, ends.size - 1)

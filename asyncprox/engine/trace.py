@@ -11,7 +11,7 @@ from asyncprox.kernels.frames import Array
 
 #: The arrays of a `Trace` that have one entry per update.
 EVENTS = ("block", "worker", "read", "written", "delay", "start", "end")
-#: Raised when a method's iteration changes. A replay runs the one that its trace recorded.
+#: Raised with an addition to a method that the replay of an earlier trace must leave out.
 REVISION = 2
 
 
@@ -55,7 +55,7 @@ class Trace:
     resumed
         The checkpoint that the run started from, or None.
     revision
-        That of the methods. In revision 1, a factorisation has momentum on one factor only.
+        That of the methods. Revision 1 has no shared sweeps, and momentum on one factor only.
     """
 
     block: Array
@@ -100,6 +100,8 @@ class Trace:
 
     def check(self) -> None:
         """Raise an error unless the events could have happened. Kernels trust them as indices."""
+        if self.revision not in range(1, REVISION + 1):
+            raise ValueError(f"trace has revision {self.revision!r}, which needs a newer asyncprox")
         done = self.batches[:, 1]
         if (done < 0).any() or done.sum() != len(self):
             raise ValueError("trace is damaged: its arrays differ in length")

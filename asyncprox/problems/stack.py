@@ -90,7 +90,7 @@ class Stack:
         return result
 
     def dense_terms(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return |A|x and |A|ᵀy, with zeros for the sparse blocks of A."""
+        """Return |A|x and |A|ᵀy for x, y ≥ 0, with zeros for the sparse blocks of A."""
         by_row, by_column = np.zeros(y.shape), np.zeros(x.shape)
         columns, width = np.flatnonzero(self.is_dense), -(-_PIECE // self.rows)
         for first in range(0, columns.size, width):  # a piece at a time, which stays in the cache

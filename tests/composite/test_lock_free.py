@@ -1,16 +1,18 @@
 """Sweeps shared out in buckets: right under any delay or correlation, and replayed to the bit."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse
 
 import asyncprox as ap
+from asyncprox.engine import protocol
 from asyncprox.engine.pool import Pool
 from asyncprox.lab import Workers
 from asyncprox.models.composite.bucket_sizes import BucketSizes, Tally
-from asyncprox.models.composite.lock_free import lock_free_pays
+from asyncprox.models.composite.lock_free import LockFreeSweeps, lock_free_pays
 from asyncprox.models.composite.products import Product, select_lines
 from asyncprox.prox import L0, L1, Box, GroupL2
 from asyncprox.smooth import Huber, LeastSquares, Logistic
@@ -92,6 +94,23 @@ def test_buckets_follow_conflicts_and_helpers_that_add_little_are_rested():
     assert (sizes.plan(*data), sizes.resting) == ((16, 2), 0)
     sizes.learn(Tally(120, 100, 0, 120, 520), 2, 8, data[0])
     assert sizes.resting > 0
+
+
+def test_a_trace_from_before_shared_sweeps_replays(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(protocol, "REVISION", 1)
+        old = ap.solve(problem("lasso"), schedule=ap.LockFree(record=True), workers=2)
+    again = ap.solve(problem("lasso"), schedule=ap.Replay(replace(old.trace, revision=1)))
+    np.testing.assert_array_equal(old.x[0], again.x[0])
+
+
+def test_one_worker_takes_over_from_shared_rounds_that_keep_failing(monkeypatch):
+    def spoil(self, subproblem, epochs):
+        subproblem.load(subproblem.shared.x + 1.0)
+        return epochs
+
+    monkeypatch.setattr(LockFreeSweeps, "run", spoil)
+    assert_optimal("lasso", ap.solve(problem("lasso"), schedule=ap.Delayed(Workers(2)), seed=0))
 
 
 def test_zeros_are_exact():

@@ -44,6 +44,8 @@ def test_a_trace_with_no_revision_replays_the_first(monkeypatch, tmp_path):
     dataclasses.replace(first.trace, revision=None).save(tmp_path / "trace")
     assert_same_run(ap.solve(problem, schedule=ap.Replay(ap.load(tmp_path / "trace"))), first)
     assert first.objective != latest.objective
+    with pytest.raises(ValueError, match="needs a newer asyncprox"):
+        ap.Replay(dataclasses.replace(latest.trace, revision=99))
 
 
 @pytest.mark.parametrize("kind", KINDS)

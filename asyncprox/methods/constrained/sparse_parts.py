@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from asyncprox.engine.pool import Pool
+from asyncprox.engine.program import even_parts
 from asyncprox.kernels.frames import Array
 
 _ENTRIES = 1 << 20  # in a part: a millisecond or two, which repays SciPy's set-up of a matrix
@@ -18,15 +19,19 @@ class SparseParts:
     """A CSC matrix with ``function`` applied to each entry. The parts depend on it alone."""
 
     def __init__(self, matrix: Any, function: Callable[[Array], Array], pool: Pool) -> None:
-        (rows, columns), ends = matrix.shape, matrix.indptr
+        rows, ends = matrix.shape[0], matrix.indptr
         count = max(1, matrix.nnz // max(_ENTRIES, _ENTRIES_PER_ROW * rows))
-        edges = np.append(np.searchsorted(ends, np.arange(count) * matrix.nnz // count), columns)
+        edges = even_parts(ends, count)
 
-        def part(span: tuple[int, int]) -> tuple[slice, Any]:
+        def part(span: tuple[int, int]) -> tuple[slice, Any, Any]:
             pointers = ends[span[0] : span[1] + 1]
             at = slice(pointers[0], pointers[-1])
             arrays = function(matrix.data[at]), matrix.indices[at], pointers - pointers[0]
-            return slice(*span), scipy.sparse.csc_array(arrays, (rows, pointers.size - 1))
+            shape = rows, pointers.size - 1
+            forms = scipy.sparse.csc_array(shape), scipy.sparse.csr_array(shape[::-1])
+            for form in forms:  # the constructors would copy the view of the indices
+                form.data, form.indices, form.indptr = arrays
+            return slice(*span), *forms
 
         self._pool, self._parts = pool, pool.map(part, itertools.pairwise(edges))
 
@@ -37,4 +42,4 @@ class SparseParts:
 
     def adjoint(self, y: Array) -> Array:
         """Return its transpose times y."""
-        return np.concatenate(self._pool.map(lambda part: part[1].T @ y, self._parts))
+        return np.concatenate(self._pool.map(lambda part: part[2] @ y, self._parts))

@@ -43,6 +43,7 @@ def shares_sweeps(problem: Composite, descent: Descent, executor: Executor) -> b
     tuned = descent.sweeps is None and descent.step_rule == "adaptive" and descent.order != "random"
     exact = descent.noise == 0 and descent.batch_size is None
     free = not descent.synchronous and executor.allows_buckets(np.iinfo(np.int64).max)
+    free &= executor.revision > 1
     return tuned and exact and free and _has_buckets(problem, _LEAST_MATRIX)
 
 
@@ -63,7 +64,7 @@ def _has_buckets(problem: Composite, entries: int) -> bool:
     return parts is not None and parts.starts.size > _LEAST_PIECES
 
 
-class _Bound(NamedTuple):
+class _Binding(NamedTuple):
     """The compiled state of one subproblem's shared sweeps, and the entries of each piece."""
 
     updates: SweepUpdates
@@ -73,7 +74,7 @@ class _Bound(NamedTuple):
     sizes: Array
 
     @classmethod
-    def to(cls, subproblem: Subproblem, *, simulated: bool) -> "_Bound":
+    def to(cls, subproblem: Subproblem, *, simulated: bool) -> "_Binding":
         updates = subproblem.updates
         assert isinstance(updates, SweepUpdates)
         state = _bucket_state(updates.solver)
@@ -90,7 +91,7 @@ class LockFreeSweeps:
         self._rng = np.random.default_rng([context.seed, 4])
         self._orders: dict[int, BlockOrder] = {}
         self._sizes = BucketSizes(context.executor.workers)
-        self._bound: _Bound | None = None
+        self._binding: _Binding | None = None
         self._opening = 2  # the sweeps of a round's first deal
 
     def run(self, subproblem: Subproblem, epochs: int) -> float | None:
@@ -98,6 +99,8 @@ class LockFreeSweeps:
 
         Return None if one worker had better do so, from where this leaves the subproblem.
         """
+        if self._binding and self._binding.updates is not subproblem.updates:
+            self._binding = None  # it holds the last working set's columns
         if subproblem.model.picks is not None or self._is_alone(subproblem):
             self._sizes.resting = max(self._sizes.resting - 1, 0)
             return None
@@ -113,9 +116,9 @@ class LockFreeSweeps:
 
     def _update(self, subproblem: Subproblem) -> bool:
         """Minimise the model of f at x. Return False if the time limit came first."""
-        if self._bound is None or self._bound.updates is not subproblem.updates:
-            self._bound = _Bound.to(subproblem, simulated=self._executor.simulated)
-        _, state, stages, reveal, sizes = self._bound
+        if self._binding is None:
+            self._binding = _Binding.to(subproblem, simulated=self._executor.simulated)
+        _, state, stages, reveal, sizes = self._binding
         effort = subproblem.effort
         progress, done, sweeps = state.progress, 0, min(self._opening, effort.sweeps)
         buckets.begin(state)

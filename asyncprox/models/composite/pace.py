@@ -11,7 +11,7 @@ from asyncprox.models.descent import Descent
 _UPDATE_WORK = 2e8  # the most for one update, so that Ctrl-C and the time limit stay prompt
 _LONE_SWEEPS = 300  # between checks of a lone block, whose sweeps stop by themselves when done
 _COUPLED_SWEEPS = 4  # more would polish a block against a snapshot that others are changing
-_ROW_COST = 2  # a sample that is read by itself costs at least so many in a pass over all
+_ROW_COST = 2  # reading a sample by itself takes at least twice its share of a whole pass
 _NEWTON_REDUCTION = 0.03  # of its first residual: solving a model further is lost on the next
 _MOMENTUM_EPOCHS, _PLAIN_EPOCHS = 2, 10  # of a round; a check costs about one epoch
 

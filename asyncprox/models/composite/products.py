@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from asyncprox.engine.pool import Pool
-from asyncprox.engine.program import Program
+from asyncprox.engine.program import Program, even_parts
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.linear import SparseLines
 from asyncprox.kernels.models.composite import products
@@ -54,7 +54,7 @@ def _by_columns(matrix: Any, x: Array, workers: int) -> tuple[Array, Program]:
     tiles = tiles if tiles > 1 and matrix.has_sorted_indices else 1
     job = products.ColumnsProduct(
         matrix=matrices.sparse_lines(matrix),
-        parts=np.append(np.searchsorted(matrix.indptr, np.arange(parts) * entries // parts), inner),
+        parts=even_parts(matrix.indptr, parts),
         cuts=np.arange(tiles + 1) * rows // tiles,
         x=x,
         sums=np.empty((parts, rows, x.shape[1])),
@@ -75,9 +75,7 @@ def _row_cuts(matrix: Any, columns: int) -> Array:
 
 def even_cuts(ends: Array, tile_entries: int = _TILE_ENTRIES) -> Array:
     """Cut items into tasks of about equal work, given the entries before each and in all."""
-    entries = int(ends[-1])
-    tiles = max(1, entries // tile_entries)
-    return np.append(np.searchsorted(ends, np.arange(tiles) * entries // tiles), ends.size - 1)
+    return even_parts(ends, max(1, int(ends[-1]) // tile_entries))
 
 
 def select_lines(matrix: Any, lines: Array, pool: Pool) -> Any:

@@ -87,6 +87,7 @@ class CompositeRun(Run):
             selective=descent.working_set and steady and not whole.opaque,
         )
         self._latest, self._epochs, self._patience = whole.opening, 0, _PATIENCE
+        self._failures = 0  # rounds in a row that were undone
         self._point: Point | None = whole.start  # x, if the latest measurement is of it in full
         self._stopping, self._rounds, self._fall = Stopping(whole, context.tol), 0, 0.0
         # A step rule of the user's own is under study, and these two would hide its effect.
@@ -124,7 +125,10 @@ class CompositeRun(Run):
             self._context.executor.discard_reads()
         subproblem.load(x)
         self._epochs += epochs
-        if self._lock_free and (done := self._lock_free.run(subproblem, epochs)) is not None:
+        # Shared sweeps are always judged, so after two failures one worker must make sure.
+        shared = self._lock_free if self._failures < 2 else None
+        if shared and (done := shared.run(subproblem, epochs)) is not None:
+            pace.bold = True
             return done
         if not self._descent.synchronous:
             return self._run_updates(epochs)
@@ -149,7 +153,8 @@ class CompositeRun(Run):
         stopping = self._stopping
         if not self._settled:
             self._rounds += 1
-            if self._accept_round():
+            self._failures = 0 if self._accept_round() else self._failures + 1
+            if not self._failures:
                 self._check_round()
             stopping.watch(self._x, self._epochs)
         verdict = "diverged" if self._watchdog.blown_up else stopping.verdict

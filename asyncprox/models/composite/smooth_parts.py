@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -73,11 +74,6 @@ def _by_lines(matrix: Any, size: int) -> Any:
     return matrix.T.tocsr() if scipy.sparse.issparse(matrix) else matrix.T
 
 
-def _quietly(job: Callable[[], Any]) -> Any:
-    with np.errstate(all="ignore"):  # each thread has settings of its own
-        return job()
-
-
 def _is_all(rows: Array, count: int) -> bool:
     return rows.size == count and bool(np.all(rows[1:] > rows[:-1]))
 
@@ -115,7 +111,7 @@ class _LossPart(SmoothPart):
             lambda: loss_derivative(self._loss, 0, predictions.size, *flat),
         ]
         costly = not self._term.quadratic and predictions.size > _COSTLY_LOSS
-        value, _ = self._pool.map(_quietly, jobs) if costly else map(_quietly, jobs)
+        value, _ = (self._pool.map if costly else map)(operator.call, jobs)
         return value, self._backward(derivatives)
 
     def _value(self, x: Array, state: Array) -> float:

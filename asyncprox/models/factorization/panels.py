@@ -21,11 +21,10 @@ def by_panels(pool: Pool, function: Callable[..., Any], *factors: Array) -> list
     count = min(factors[0].size // _ENTRIES, factors[0].shape[1], _MOST)
     if count <= 1:
         return [function(*factors)]
-    edges, errors = np.arange(count + 1) * factors[0].shape[1] // count, np.geterr()
+    edges = np.arange(count + 1) * factors[0].shape[1] // count
 
     def call(span: tuple[int, int]) -> Any:
-        with np.errstate(**errors):  # each thread has settings of its own
-            return function(*(factor[:, slice(*span)] for factor in factors))
+        return function(*(factor[:, slice(*span)] for factor in factors))
 
     return pool.map(call, itertools.pairwise(edges))
 

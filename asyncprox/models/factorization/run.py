@@ -16,7 +16,7 @@ from asyncprox.models.factorization.workspace import Workspace, factor_copies
 from asyncprox.problems.factorization import Factorization
 
 # Arrays of the factors' size that any run needs: the start's subspace and its packed form, each
-# twice as wide, and then the factors, their extrapolation, their packed form and the solution.
+# twice as wide, and then the factors, their extrapolations, their packed form and the solution.
 _ARRAYS = 8
 _SETUP_SHARE = 1 / 16  # a worker for the set-up alone is used a few times, so it needs more to do
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from asyncprox.engine.pool import Pool
-from asyncprox.engine.program import Program
+from asyncprox.engine.program import Program, even_parts
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg import sparse_copies
 from asyncprox.kernels.linalg.sparse_products import SparseRows
@@ -30,13 +30,11 @@ def sparse_rows(matrix: Any) -> SparseRows:
 def stored_parts(matrix: Any) -> Array:
     """Cut the rows of a CSR matrix into parts that each repay an array as long as a row."""
     least = max(_NON_ZEROS_PER_PART, 4 * matrix.shape[1])
-    parts = np.clip(matrix.nnz // least, 1, MOST_PARTS)
-    cuts = np.searchsorted(matrix.indptr, np.arange(parts) * matrix.nnz // parts)
-    return np.append(cuts, matrix.shape[0])
+    return even_parts(matrix.indptr, int(np.clip(matrix.nnz // least, 1, MOST_PARTS)))
 
 
 def transposed_copy(matrix: Any, pool: Pool) -> Any:
-    """Return the transpose of a CSR matrix, as CSR."""
+    """Return the transpose of a CSR matrix with sorted indices, as CSR."""
     columns, edges, index = matrix.shape[1], stored_parts(matrix), matrix.indices.dtype
     pointers, indices = np.zeros(columns + 1, index), np.empty(matrix.nnz, index)
     values = np.empty(matrix.nnz, matrix.dtype)

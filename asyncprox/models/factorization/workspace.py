@@ -173,7 +173,7 @@ class Workspace:
     def hasten_first_factor(self) -> None:
         """Let the first factor's sweeps begin further along their last move, where they can.
 
-        The other factor still reads the sweeps' result. So this changes nothing where they solve
+        The other factor still reads the sweeps' result. So this changes little where they solve
         their tile, and much where nearly parallel components make them crawl.
         """
         side, axis = self.sides.first, self._order[0]

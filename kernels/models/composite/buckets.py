@@ -2,8 +2,8 @@
 
 An update sweeps its bucket once, on a private copy of the model's derivatives, and merges its
 change into the shared ones. The merge measures what the writes since the read have taken from the
-move's gain, and shortens the move if that is much. So no delay or correlation can make a write
-raise the model's objective.
+move's gain, and shortens the move if that is much. So within a sweep, no delay or correlation can
+make a write raise the model's objective.
 
 Momentum needs no barrier between sweeps. The write that ends a sweep extrapolates at once. That is
 linear, so an update still under way is later merged just as if it had come first.
@@ -31,7 +31,7 @@ from asyncprox.kernels.runtime.workers import acquire
 _LOCK, _SWEEPS = range(2)
 #: The columns of `BucketState.notes`: what an update's sweep found, and what it saw at its read.
 _LONGEST, _ONWARD, _GAIN, _SHARE, _SWEEPS_SEEN, _WRITES_SEEN = range(6)
-FINDINGS = 3  # the first so many
+FINDINGS = 3  # the columns before _SHARE, which each bucket keeps
 #: A move is written whole if it keeps this share of its gain. Shortening it spoils exact zeros.
 _WHOLE = 0.7
 #: Momentum also restarts once a sweep gains this many times the least of its streak. Moves cut
@@ -48,8 +48,8 @@ class Progress(Frame):
     left: int  # sweeps of this deal after it
     streak: int  # sweeps since momentum restarted
     weight: float  # of the last extrapolation
+    longest: float  # the last sweep's longest gradient mapping
     first_longest: float  # that of the round's first sweep
-    longest: float  # and of the last, as `sweep` returns them
     least_gain: float  # of a sweep in this streak, with each step judged against its own read
 
 
