@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from asyncprox.engine.cores import usable_cores
+from asyncprox.engine.pool import Pool
 
 OUT = Path(__file__).parent / "out"
 
@@ -64,6 +65,19 @@ def medians(calls, repeats):
             call(seed)
             times.append(time.perf_counter() - start)
     return [statistics.median(times) for times in seconds]
+
+
+def second_core():
+    """Return what two threads gain over one on work that shares nothing: 2 on an idle host."""
+    square = np.ones((200, 200))
+
+    def multiply(_):
+        for _ in range(100):
+            square @ square
+
+    with Pool(2) as pool:
+        one, two = medians([multiply, lambda _: pool.map(multiply, range(2))], 5)
+    return 2 * one / two
 
 
 def print_rows(*rows):

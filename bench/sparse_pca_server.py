@@ -4,7 +4,7 @@ import time
 import tracemalloc
 import warnings
 
-from common import medians, parser, print_hardware, print_rows, timed
+from common import medians, parser, print_hardware, print_rows, second_core, timed
 from sklearn.decomposition import PCA
 from workloads import gain, server_workloads
 
@@ -19,6 +19,7 @@ def speed(X, k, alpha, repeats):
     models = [ap.SparsePCA(k, alpha, random_state=0, **options) for options in settings]
     fits = [lambda _, model=model: model.fit(X) for model in models]
     two, one, lock_free = medians(fits, repeats)
+    ceiling = second_core()
     plain = timed(lambda: PCA(k).fit(X), repeats, budget=6, warm_up=False)[0]
     time.sleep(0.2)  # until its BLAS threads have stopped spinning
     return {
@@ -26,6 +27,7 @@ def speed(X, k, alpha, repeats):
         "epochs": models[0].n_iter_,
         "gain": f"{gain(X, models[0].components_, alpha):.7g}",
         "two workers against one": f"{one / two:.2f}×",
+        "the machine's own": f"{ceiling:.2f}×",
         "against lock-free": f"{lock_free / two:.2f}×",
         "against PCA": f"{plain / two:.2f}×",
     }

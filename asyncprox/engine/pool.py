@@ -31,8 +31,8 @@ _MOST_THREADS = 64
 # In a program of fewer tasks a worker, or a shorter one, a late start would pass for slowness.
 _TELLING_TASKS, _TELLING_SECONDS = 4, 1e-3
 # A straggler's slowness is capped, and fades with each program, so that one that was merely
-# interrupted is tried again within a dozen.
-_SLOWEST, _FORGIVING = 8.0, 0.9
+# interrupted is tried again within two or three dozen.
+_SLOWEST, _FORGIVING = 8.0, 0.96
 
 #: The subclass that every new `Pool` is of, while the laboratory watches code that opens its own.
 STAND_IN: ContextVar[type[Any] | None] = ContextVar("STAND_IN", default=None)

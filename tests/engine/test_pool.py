@@ -194,7 +194,7 @@ def test_a_helper_that_does_little_is_a_straggler_until_it_is_forgiven():
     assert pool.stragglers == {}
     pool._judge_pace([1, 2], done, width=21, seconds=0.1)
     assert pool.stragglers == {2: 5.0}
-    for _ in range(12):
+    for _ in range(24):
         pool._judge_pace([1], done, width=21, seconds=0.1)
     assert pool.stragglers == {}
 
