@@ -11,6 +11,8 @@ _LEAST_ENTRIES = 1 << 14  # of a bucket: some 30 µs of work, which hides the co
 _COARSE_SIZE = 8
 #: A fine bucket holds at least so many, since conflicts also cost it sweeps.
 _FINE_SIZE = 2
+#: With more than two workers it holds so many, or they would queue for the merge.
+_CROWD_SIZE = 3
 #: Buckets for each worker. Two keep all busy. Where columns are correlated, momentum is stable
 #: only if few of their pairs are ever swept at once: on text, eight were the fewest that held.
 _COARSE, _FINE = 2, 8
@@ -58,7 +60,8 @@ class BucketSizes:
         smallest = _FINE_SIZE * least if self._per_worker == _FINE else least
         most = min(entries // smallest, pieces // 2)
         pair = 2 if most >= max(self._per_worker, 2 * _COARSE) else 1  # two do with half as many
-        workers = min(self._workers, max(pair, most // self._per_worker))
+        crowd = min(most, entries // (_CROWD_SIZE * least)) // self._per_worker
+        workers = min(self._workers, max(pair, crowd))
         count = max(entries // (_COARSE_SIZE * least), self._per_worker * workers)
         return max(min(count, most), 1), workers
 

@@ -32,6 +32,9 @@ _LEAST_PIECES = 256  # with fewer, buckets cannot be dealt evenly
 _LONGEST_RUN, _RUNS = 16, 32
 #: The most sweeps between deals. Each deal is a barrier, and costs about a fifth of a sweep.
 _DEAL_SWEEPS = 8
+#: Of a round's sweeps. Large problems allow a lone update only a few, to keep Ctrl-C prompt. Shared
+#: sweeps are interrupted between buckets, and a round that is cut short wastes a check.
+_LEAST_LIMIT = 40
 #: After so many sweeps of a round, so few pieces get so large a share of a sweep's work after each
 #: deal. On 20 Newsgroups that spares a third to two thirds of all sweeps.
 _SLOW_SWEEPS, _FEW, _FEW_BUDGET = 4, 16, 0.2
@@ -120,7 +123,8 @@ class LockFreeSweeps:
             self._binding = _Binding.to(subproblem, simulated=self._executor.simulated)
         _, state, stages, reveal, sizes = self._binding
         effort = subproblem.effort
-        progress, done, sweeps = state.progress, 0, min(self._opening, effort.sweeps)
+        limit = max(effort.sweeps, _LEAST_LIMIT)
+        progress, done, sweeps = state.progress, 0, self._opening
         buckets.begin(state)
         while True:
             count, workers = self._plan(subproblem)
@@ -133,9 +137,9 @@ class LockFreeSweeps:
             done += sweeps
             enough = max(effort.enough, effort.reduction * progress.first_longest)
             solved = not progress.longest > enough
-            if solved or done == effort.sweeps or self._is_alone(subproblem) or not timely:
+            if solved or done == limit or self._is_alone(subproblem) or not timely:
                 break
-            sweeps = min(_sweeps_to_go(progress, done, enough), effort.sweeps - done)
+            sweeps = min(_sweeps_to_go(progress, done, enough), limit - done)
             if max(done, progress.streak) >= _SLOW_SWEEPS:
                 _solve_restless(subproblem, state, sizes)
             buckets.extrapolate_sweep(state)
