@@ -63,6 +63,8 @@ class BucketSizes:
         crowd = min(most, entries // (_CROWD_SIZE * least)) // self._per_worker
         workers = min(self._workers, max(pair, crowd))
         count = max(entries // (_COARSE_SIZE * least), self._per_worker * workers)
+        if self._per_worker < _FINE:  # mild losses cost less than the copies of small buckets
+            count = min(count, max(entries // (_CROWD_SIZE * least * workers), _COARSE) * workers)
         return max(min(count, most), 1), workers
 
     def learn(self, tally: Tally, workers: int, sweeps: int, entries: int) -> None:
