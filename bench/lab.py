@@ -171,8 +171,8 @@ def replay(_, options):
     for job in small_jobs():
         exact = stale = 0
         for run in range(50):
-            crew = {"workers": 2 + run % 7, "slowdown": [1 + 2 * (run % 3)]}
-            real = job.solve(schedule=ap.LockFree(record=True), max_epochs=job.epochs, **crew)
+            threads = {"workers": 2 + run % 7, "slowdown": [1 + 2 * (run % 3)]}
+            real = job.solve(schedule=ap.LockFree(record=True), max_epochs=job.epochs, **threads)
             again = job.solve(schedule=ap.Replay(real.trace))
             pairs = zip([*real.x, real.y], [*again.x, again.y], strict=True)
             exact += all(np.array_equal(*pair) for pair in pairs) and real.tuning == again.tuning

@@ -56,7 +56,7 @@ class Safeguard(Generic[Point]):
         The point that was kept before it.
     fell
         Whether the last round lowered the merit by more than the tolerance.
-    streak, failures
+    successes, failures
         The rounds in a row that were accepted, and that were undone.
     """
 
@@ -88,10 +88,10 @@ class Safeguard(Generic[Point]):
         self.fell = -increase > slack
         failed = (increase > slack or math.isnan(merit)) if self._tolerance else not self.fell
         if may_increase and failed:
-            self.streak = 0
+            self.successes = 0
             self.failures += 1
             return False
-        self.streak += 1
+        self.successes += 1
         self.failures = 0
         if not (self._keeps_best and may_increase and increase > 0):
             self.previous = self.kept
@@ -101,7 +101,7 @@ class Safeguard(Generic[Point]):
     def restart(self, point: Point, merit: float) -> None:
         """Go on from a point that no round led to."""
         self.previous = point
-        self.streak = 0
+        self.successes = 0
         self._keep(point, merit)
 
     def has_diverged(self, size: float = 0.0) -> bool:

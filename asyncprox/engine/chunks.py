@@ -16,7 +16,7 @@ def run_in_chunks(pool: Pool, updates: Updates, epochs: int, *, locked: bool) ->
     size = updates.chunking.size
     order = updates.order.peek(epochs * updates.blocks)
     chunks = Chunks(
-        crew=pool.crew,
+        pool=pool.state,
         stages=updates.stages,
         chunking=updates.chunking,
         order=order,

@@ -162,7 +162,7 @@ class Delayed(Schedule):
         checks.choice("consistent", self.consistent, (True, False))
 
     def executor(self, pool: Pool) -> Executor:
-        if pool.crew.slowdown.max() > 1:
+        if pool.state.slowdown.max() > 1:
             raise ValueError(
                 "slowdown acts on real threads; to simulate stragglers, use "
                 "Delayed(asyncprox.lab.Workers(count, slowdown=...))"

@@ -24,7 +24,7 @@ from asyncprox.engine.cores import logical_cores
 from asyncprox.engine.program import Program
 from asyncprox.engine.speeds import WorkerSpeeds
 from asyncprox.kernels.runtime.atomics import STRIDE
-from asyncprox.kernels.runtime.workers import Crew, close, work
+from asyncprox.kernels.runtime.workers import PoolState, close, work
 from asyncprox.memory import require_thread_space
 
 Item = TypeVar("Item")
@@ -96,11 +96,11 @@ class Pool:
         return WorkerSpeeds(self.workers)
 
     @functools.cached_property
-    def crew(self) -> Crew:
+    def state(self) -> PoolState:
         """What the workers share. A solve that is too small for any task never binds it."""
         factors = np.ones(max(self.workers, len(self._slowdown)))
         factors[: len(self._slowdown)] = self._slowdown
-        return Crew(
+        return PoolState(
             aborted=np.zeros(1, np.int64),
             crowded=self.workers > self._cores,
             slowdown=factors,
@@ -124,16 +124,16 @@ class Pool:
 
     def abort(self) -> None:
         """Drop all waiting tasks, and return when every other thread has ended."""
-        if "crew" not in vars(self):
+        if "state" not in vars(self):
             return
-        self.crew.aborted[0] = 1
+        self.state.aborted[0] = 1
         for inbox in self._inboxes:
             inbox.put(None)
         for thread in self._threads:
             thread.join()
         self._inboxes = []
         self._threads = []
-        self.crew.aborted[0] = 0
+        self.state.aborted[0] = 0
 
     def overdue(self) -> bool:
         """Tell whether the deadline has passed. A replay gets the recorded answers, in order."""
@@ -150,7 +150,7 @@ class Pool:
         """
         batch = program.batch(repeats)
         helpers = self.speeds.useful_helpers(program.width, program.usual_width)
-        job = functools.partial(work, self.crew, batch)
+        job = functools.partial(work, self.state, batch)
         with self._measuring():
             return self.loop(job, batch, helpers, interruptible)
 
@@ -180,7 +180,7 @@ class Pool:
                 except BaseException as error:
                     future.set_exception(error)
                     raise
-                if self.crew.aborted[0]:
+                if self.state.aborted[0]:
                     return
 
         helpers = self.speeds.useful_helpers(min(len(jobs), self._cores), len(jobs))
@@ -199,15 +199,15 @@ class Pool:
         """Do one job of `map` as `work` does a task: with the worker's slowdown, and counted."""
         started = time.perf_counter()
         value = function(item)
-        if (slowdown := self.crew.slowdown[worker]) > 1:
+        if (slowdown := self.state.slowdown[worker]) > 1:
             time.sleep((slowdown - 1) * (time.perf_counter() - started))
-        self.crew.tasks_done[worker * STRIDE] += 1
-        self.crew.task_time[worker * STRIDE] += int(1e9 * (time.perf_counter() - started))
+        self.state.tasks_done[worker * STRIDE] += 1
+        self.state.task_time[worker * STRIDE] += int(1e9 * (time.perf_counter() - started))
         return value
 
     def _measuring(self) -> contextlib.AbstractContextManager[None]:
         return (
-            self.speeds.measuring(self.crew) if self.measures_speeds else contextlib.nullcontext()
+            self.speeds.measuring(self.state) if self.measures_speeds else contextlib.nullcontext()
         )
 
     @contextlib.contextmanager
@@ -228,7 +228,7 @@ class Pool:
 
     def _start_thread(self) -> None:
         require_thread_space()
-        _ = self.crew  # or two threads might each bind one
+        _ = self.state  # or two threads might each bind one
         worker = len(self._threads) + 1
         self._inboxes.append(queue.SimpleQueue())
         thread = threading.Thread(
@@ -249,7 +249,7 @@ class Pool:
                     job(worker)
                 except BaseException as error:
                     self._errors.append(error)
-                    self.crew.aborted[0] = 1
+                    self.state.aborted[0] = 1
                 permits.release()
             del job  # or a waiting thread would keep its last job's arrays alive
 

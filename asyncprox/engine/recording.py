@@ -81,7 +81,7 @@ class Recorder(Executor):
         order = updates.order.peek(epochs * updates.blocks)
         lock, reads_begun, reads_ended, writes = np.zeros((4, 1), np.int64)
         log = Log(
-            crew=self._pool.crew,
+            pool=self._pool.state,
             stages=updates.stages,
             first_ticket=updates.order.taken,
             lock=lock,

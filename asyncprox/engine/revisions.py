@@ -51,9 +51,9 @@ class SharingRules:
             self._swept = self._by_caller = self._stale = 0.0
         return self._helped
 
-    def refines(self, sweeps: int, streak: int) -> bool:
+    def refines(self, sweeps: int, age: int) -> bool:
         """Tell whether the largest moves were refined, after so many sweeps of a round."""
-        return max(sweeps, streak) >= 4
+        return max(sweeps, age) >= 4
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -95,7 +95,7 @@ class Threads(Executor):
         order = updates.order.peek(epochs * updates.blocks)
         tickets = issue_tickets(updates, order, pool.workers, pool.speeds)
         batch = UpdateBatch(
-            crew=pool.crew,
+            pool=pool.state,
             stages=updates.stages,
             tickets=tickets,
             takeovers=self._takeovers(updates, tickets),
@@ -124,14 +124,14 @@ class Threads(Executor):
             self._usual_times = np.zeros(updates.blocks + 1)
             # A function in Python may work in buffers of its own, and is often late for the GIL.
             self._compiled = not any(isinstance(t, Callback) for t in reachable(updates.stages))
-        crew = self._pool.crew
+        state = self._pool.state
         last_offer, since, taken = np.zeros((3, tickets.workers * STRIDE), np.int64)
         return Takeovers(
-            crew=crew,
+            pool=state,
             tickets=tickets,
             abandon=updates.abandon or STAGE.bind(do_nothing, updates.stages),
             # With more threads than cores, a late one only needs the core that waiting frees.
-            most_late=updates.droppable if self._compiled and not crew.crowded else 0,
+            most_late=updates.droppable if self._compiled and not state.crowded else 0,
             offer=np.full_like(taken, FINISHED),
             last_offer=last_offer,
             since=since,

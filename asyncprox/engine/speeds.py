@@ -9,7 +9,7 @@ import numpy as np
 
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.runtime.atomics import STRIDE
-from asyncprox.kernels.runtime.workers import Crew
+from asyncprox.kernels.runtime.workers import PoolState
 from asyncprox.kernels.schedules.speeds import STRAGGLER
 from asyncprox.kernels.system import thread_time
 
@@ -60,14 +60,14 @@ class WorkerSpeeds:
         return not self._displaced
 
     @contextlib.contextmanager
-    def measuring(self, crew: Crew) -> Iterator[None]:
+    def measuring(self, state: PoolState) -> Iterator[None]:
         """Take in the tasks that the workers do inside the block."""
-        crew.tasks_done.fill(0)
-        crew.task_time.fill(0)
+        state.tasks_done.fill(0)
+        state.task_time.fill(0)
         started = time.perf_counter()
         yield
-        busy = 1e-9 * crew.task_time[::STRIDE]
-        self.note_tasks(crew.tasks_done[::STRIDE], busy, time.perf_counter() - started)
+        busy = 1e-9 * state.task_time[::STRIDE]
+        self.note_tasks(state.tasks_done[::STRIDE], busy, time.perf_counter() - started)
 
     def note_tasks(self, counts: Array, busy: Array, seconds: float) -> None:
         """Take in how many tasks each worker did during ``seconds``, and how long they took it."""

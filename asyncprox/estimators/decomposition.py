@@ -149,7 +149,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             def run(model: Self) -> Any:
                 # A copy, so that a finished fit's scores are freed.
                 own = clone(model).set_params(n_jobs=self.n_jobs if share == workers else share)
-                return job(own, lambda _: bool(pool.crew.aborted[0]))
+                return job(own, lambda _: bool(pool.state.aborted[0]))
 
             return pool.map(run, models)
 

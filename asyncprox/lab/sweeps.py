@@ -91,7 +91,7 @@ def sweep(
 
         def run(case: _Case) -> Record:
             # After Ctrl-C or an error, the runs on other threads end at their next check.
-            record = case.run(problem, options, history, lambda _: pool.crew.aborted[0])
+            record = case.run(problem, options, history, lambda _: pool.state.aborted[0])
             bar.update()
             return record
 

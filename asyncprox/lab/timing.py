@@ -134,11 +134,11 @@ class TimedPool(Pool):
         self.timing.parallel += _WAKE * (line.slowdown.size > 1) + float(line.all_done[-1])
 
     def _account_tasks(self, cost: Array, gate: Array, usual: int, width: int) -> None:
-        crew = [0, *self.speeds.useful_helpers(width, usual)]
-        line = timeline(cost, gate, np.arange(cost.size), self.model.factors[crew], _WAKE)
+        workers = [0, *self.speeds.useful_helpers(width, usual)]
+        line = timeline(cost, gate, np.arange(cost.size), self.model.factors[workers], _WAKE)
         self.account(line)
         if self.measures_speeds:
-            worker = np.array(crew)[line.worker]
+            worker = np.array(workers)[line.worker]
             counts = np.bincount(worker, minlength=self.workers)
             busy = np.bincount(worker, line.end - line.start, self.workers)
             self.speeds.note_tasks(counts, busy, line.all_done[-1])

@@ -302,7 +302,7 @@ def _shared_dual(state: State, buckets: Bucketing | None, slots: int) -> kernels
     edges = buckets.touched_at if buckets else stack.touched_at[stack.first_piece]
     return kernels.SharedDual(
         state=state.frame,
-        crew=state.pool.crew,
+        pool=state.pool.state,
         # Aligned, so that no short row straddles two cache lines.
         rows=aligned_matrix(stack.rows, kernels.R + 2 * stack.columns),
         writes=np.zeros(2 * STRIDE, np.int64),

@@ -12,7 +12,7 @@ from asyncprox.kernels.methods.stepping import Stepping
 from asyncprox.kernels.models.interface import BLOCK_PROX
 from asyncprox.kernels.runtime.arguments import Arguments
 from asyncprox.kernels.runtime.atomics import STRIDE
-from asyncprox.kernels.schedules.updates import STAGE, Stages
+from asyncprox.kernels.schedules.updates import STAGE, Stages, do_nothing
 from asyncprox.memory import require_memory
 from asyncprox.methods.descent_runs import start_descent, useful_workers
 from asyncprox.methods.own_method import OwnMethod
@@ -82,7 +82,7 @@ class BlockMethod(OwnMethod):
             depth=self.memory,
             edges=edges,
             memory=np.zeros(edges[-1]),
-            crew=context.pool.crew,
+            pool=context.pool.state,
             lock=np.zeros(STRIDE, np.int64),
             writes=np.zeros(STRIDE, np.int64),
             seen=np.zeros(blocks.slots * STRIDE, np.int64),
@@ -90,6 +90,6 @@ class BlockMethod(OwnMethod):
         )
         return blocks.stages(
             read=STAGE.bind(kernels.read, method),
-            propose=STAGE.bind(kernels.skip if self.shared else kernels.propose, method),
+            propose=STAGE.bind(do_nothing if self.shared else kernels.propose, method),
             write=STAGE.bind(kernels.propose_and_write if self.shared else kernels.write, method),
         )

@@ -86,7 +86,7 @@ class _Epoch:
             **{name: np.empty_like(frame.y) for name in ("residual", "y", "point", "ahead")},
             beta=1.0,
             step=1.0,
-            streak=0,
+            momentum_age=0,
             error=0.0,
         )
         self._trial = Plan(
@@ -105,7 +105,7 @@ class _Epoch:
         frame.lipschitz = np.maximum(self._lipschitz, rho / _CONDITION * self._gram)
         metric = theta * frame.lipschitz
         ascent.beta = rho / theta
-        ascent.streak = 0
+        ascent.momentum_age = 0
         ascent.step = 1.0 / (1.0 + ascent.beta * np.max(self._gram / metric))
         descent = state.objective.gradient(frame.anchor) / metric[:, None]
         ascent.start[:] = frame.x

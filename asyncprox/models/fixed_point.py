@@ -19,7 +19,7 @@ from asyncprox.kernels.models import fixed_point as kernels
 from asyncprox.kernels.models.interface import BlockModel
 from asyncprox.kernels.rounding import FORMULA_ROUNDING
 from asyncprox.kernels.runtime.workers import TASK
-from asyncprox.kernels.schedules.updates import STAGE, Stages
+from asyncprox.kernels.schedules.updates import STAGE, Stages, do_nothing
 from asyncprox.memory import require_memory
 from asyncprox.models.descent import bind_model
 from asyncprox.models.intervals import check_interval
@@ -44,7 +44,7 @@ def operator_updates(
 ) -> Updates:
     """Return a method's updates on an operator, which gives these ``stages`` of the model."""
     model = bind_model(
-        iterate, kernels, **dict.fromkeys(("read", "linearise", "stage"), kernels.skip)
+        iterate, kernels, **dict.fromkeys(("read", "linearise", "stage"), do_nothing)
     )
     for name, stage in stages.items():
         setattr(model, name, stage)

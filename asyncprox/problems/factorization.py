@@ -61,8 +61,11 @@ class Factorization(Problem):
         stored_only: bool = False,
         tiles: tuple[int, int] | None = None,
     ) -> None:
-        self.center, self.allow_nan, self.stored_only = center, allow_nan, stored_only
-        self.A, self.rank = A, rank
+        self.center = center
+        self.allow_nan = allow_nan
+        self.stored_only = stored_only
+        self.A = A
+        self.rank = rank
         self.tiles = tiles
         self._set_terms(left, right)
 

@@ -71,7 +71,7 @@ class TotalVariation(Prox):
             field=np.zeros((2, shape[0] + 1, shape[1] + 1)),
             ahead=np.zeros((2, shape[0] + 1, shape[1] + 1)),
             image=np.zeros(shape),
-            streak=0,
+            momentum_age=0,
             gap=0.0,
             error=0.0,
         )
@@ -98,7 +98,7 @@ class TotalVariation(Prox):
         for _ in range(_MOST_CALLS):
             result[:] = x
             improve(result, step, 0, 0)
-            if state.error <= (tol if state.streak * x.size >= spare else 0.0):
+            if state.error <= (tol if state.momentum_age * x.size >= spare else 0.0):
                 break
         if state.error > tol:
             warn(

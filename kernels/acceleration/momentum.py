@@ -5,9 +5,9 @@ from asyncprox.kernels.jit import kernel
 
 
 @kernel
-def momentum_weight(streak: int) -> float:
-    """Return Nesterov's k/(k + 3), after a ``streak`` of k steps without a restart."""
-    return streak / (streak + 3.0)
+def momentum_weight(age: int) -> float:
+    """Return Nesterov's k/(k + 3), after an ``age`` of k steps without a restart."""
+    return age / (age + 3.0)
 
 
 @kernel

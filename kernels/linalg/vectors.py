@@ -38,7 +38,8 @@ class Matrix:
     def __init__(self, context: Any, builder: Any, kind: types.Array, value: Any) -> None:
         array = context.make_array(kind)(context, builder, value)
         self.dtype = kind.dtype
-        self._builder, self._data = builder, array.data
+        self._builder = builder
+        self._data = array.data
         self._columns = builder.extract_value(array.shape, 1)
 
     def at(self, row: Any, column: Any) -> Any:
@@ -51,7 +52,8 @@ class Vectors:
     """Emits operations on vectors of ``lanes`` floats. A mask of None means every lane."""
 
     def __init__(self, builder: Any, dtype: types.Float, lanes: int) -> None:
-        self.builder, self.lanes = builder, lanes
+        self.builder = builder
+        self.lanes = lanes
         element = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
         self.type = ir.VectorType(element, lanes)
 

@@ -29,7 +29,7 @@ from asyncprox.kernels.models.constrained.submatrices import (
     rows_of,
 )
 from asyncprox.kernels.runtime.atomics import STRIDE, fetch_add, load, store
-from asyncprox.kernels.runtime.workers import Crew, acquire
+from asyncprox.kernels.runtime.workers import PoolState, acquire
 
 # All of a row is side by side: the count at its last update, its ρ, and then its r and y in pairs.
 STAMP, RHO, R, Y = range(4)
@@ -39,7 +39,7 @@ class SharedDual(Frame):
     """The residual and the multipliers, as the workers share them."""
 
     state: Lagrangian
-    crew: Crew
+    pool: PoolState
     rows: Array  # (rows, R + 2·columns)
     writes: Array  # the count is entry STRIDE
     locks: Array  # writers take one for each band of rows; readers take none
@@ -101,7 +101,7 @@ def write_rows(dual: SharedDual, rows: Array, effect: Array, count: float) -> No
     while start < rows.size:
         band = int(rows[start]) >> dual.band
         stop = start + first_at_least(rows[start:], (band + 1) << dual.band)
-        if not acquire(dual.crew, dual.locks, band * STRIDE):
+        if not acquire(dual.pool, dual.locks, band * STRIDE):
             return
         _add_to_band(dual.rows, rows[start:stop], effect[start:stop], dual.tau, count)
         store(dual.locks, band * STRIDE, 0)

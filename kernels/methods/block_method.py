@@ -17,7 +17,7 @@ from asyncprox.kernels.methods.views import make_view
 from asyncprox.kernels.models.interface import INDEX, MATRIX, BlockModel
 from asyncprox.kernels.runtime.arguments import Arguments, unpack
 from asyncprox.kernels.runtime.atomics import STRIDE, fetch_add, load, store
-from asyncprox.kernels.runtime.workers import Crew, acquire
+from asyncprox.kernels.runtime.workers import PoolState, acquire
 
 #: ``update(x, stale, gradient, memory, lipschitz, (delay, block, ticket, written, slot))``
 #: replaces x.
@@ -45,7 +45,7 @@ class UserMethod(Frame):
     depth: int  # the arrays of memory that each block has
     edges: Array  # (blocks + 1,) each block's part of ``memory``
     memory: Array
-    crew: Crew
+    pool: PoolState
     lock: Array  # (STRIDE,) held by the update that may use `UpdateCall.shared`
     writes: Array  # (STRIDE,) their number so far
     seen: Array  # (slots·STRIDE,) and as it was at each slot's read
@@ -81,18 +81,13 @@ def write(method: UserMethod, block: int, slot: int, ticket: int, delay: int) ->
 
 
 @kernel
-def skip(method: UserMethod, block: int, slot: int, ticket: int, delay: int) -> None:
-    """Stand in for `propose`, beside `propose_and_write`."""
-
-
-@kernel
 def propose_and_write(method: UserMethod, block: int, slot: int, ticket: int, delay: int) -> None:
     """The write of an update that shares numbers with the others.
 
     Those change under a lock and in the order of the writes, so that no change is lost, and a
     replay finds them as they were.
     """
-    if acquire(method.crew, method.lock, 0):
+    if acquire(method.pool, method.lock, 0):
         written = load(method.writes, 0)
         delay = 0 if method.never_stale else written - method.seen[slot * STRIDE]
         _call(method, block, slot, ticket, delay, written)

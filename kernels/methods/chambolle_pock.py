@@ -46,10 +46,15 @@ def _theta(state: Saddle) -> float:
 @kernel
 def _multiply(matrix: SparseLines, first: int, vector: Array, out: Array) -> None:
     """Multiply by some rows that are too short for `sparse_product`, two entries at a time."""
-    data, indices, ends = matrix.data, matrix.indices, matrix.indptr[first + 1 :]
-    at, one, two = matrix.indptr[first], uint64(1), uint64(2)
+    data = matrix.data
+    indices = matrix.indices
+    ends = matrix.indptr[first + 1 :]
+    at = matrix.indptr[first]
+    one = uint64(1)
+    two = uint64(2)
     for i in range(len(out)):
-        total, end = 0.0, ends[i]
+        total = 0.0
+        end = ends[i]
         while at + one < end:
             total += data[at] * vector[indices[at]] + data[at + one] * vector[indices[at + one]]
             at += two
@@ -63,14 +68,17 @@ def descend_tile(state: Saddle, tile: int, worker: int) -> None:
     """Take the proximal step in x."""
     x, y, new_x, ahead, steps = state.x, state.y, state.new_x, state.ahead, state.steps
     curvature, linear, lower, upper = state.curvature, state.linear, state.lower, state.upper
-    tau, theta, relaxation = state.tau, _theta(state), state.relaxation
+    tau = state.tau
+    theta = _theta(state)
+    relaxation = state.relaxation
     first, last = state.x_cuts[tile], state.x_cuts[tile + 1]
     _multiply(state.columns, first, y, ahead[first:last])
     for j in range(uint64(first), uint64(last)):
         step = tau * steps[j]
         new = (x[j] - step * (ahead[j] + linear[j])) / (1.0 + step * curvature[j])
         new = min(max(new, lower[j]), upper[j])
-        new_x[j], ahead[j] = new, extrapolated(new, x[j], theta)
+        new_x[j] = new
+        ahead[j] = extrapolated(new, x[j], theta)
         x[j] += relaxation * (new - x[j])
 
 
@@ -99,7 +107,9 @@ def _project(y: Array, starts: Array, radii: Array, pairs: bool) -> None:
 @fast_kernel
 def ascend_tile(state: Saddle, tile: int, worker: int) -> None:
     """Take the proximal step in y, which projects on the ball of the dual norm."""
-    low, high, sigma = state.y_cuts[tile], state.y_cuts[tile + 1], state.sigma / _theta(state)
+    low = state.y_cuts[tile]
+    high = state.y_cuts[tile + 1]
+    sigma = state.sigma / _theta(state)
     first, last = state.starts[low], state.starts[high]
     y, new_y, offset = state.y[first:last], state.new_y[first:last], state.offset[first:last]
     relaxation = state.relaxation

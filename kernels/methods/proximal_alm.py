@@ -23,7 +23,7 @@ class Ascent(Frame):
     ahead: Array  # and its extrapolation, the next trial
     beta: float
     step: float  # as a share of the way to y + βW·r
-    streak: int  # steps since the momentum was last dropped
+    momentum_age: int  # steps since the momentum was last dropped
     error: float  # squared, relative to the outer move
 
 
@@ -54,7 +54,7 @@ def ascend(ascent: Ascent, index: int, worker: int) -> None:
         weight = metric(state, j)
         for k in range(x.shape[1]):
             move += weight * square(x[j, k] - start[j, k])
-    momentum = momentum_weight(ascent.streak)
+    momentum = momentum_weight(ascent.momentum_age)
     for i in range(len(r)):
         penalty = ascent.beta * state.weights[i]
         for k in range(r.shape[1]):
@@ -64,5 +64,5 @@ def ascend(ascent: Ascent, index: int, worker: int) -> None:
             move += square(ahead[i, k] - y[i, k]) / penalty
             alignment += miss * (new - point[i, k]) / penalty
             point[i, k], ahead[i, k] = new, extrapolated(new, point[i, k], momentum)
-    ascent.streak = ascent.streak + 1 if alignment >= 0.0 else 0
+    ascent.momentum_age = ascent.momentum_age + 1 if alignment >= 0.0 else 0
     ascent.error = error / move if error else 0.0

@@ -89,11 +89,6 @@ def prox(iterate: Iterate, block: int, slot: int, v: Array, step: float) -> None
 
 
 @kernel
-def skip(iterate: Iterate, block: int, slot: int, ticket: int, delay: int) -> None:
-    """Stand in for a `STAGE` with nothing to do."""
-
-
-@kernel
 def commit(iterate: Iterate, block: int, slot: int, ticket: int, delay: int) -> None:
     """Write the block's new value to x."""
     copy(trial(iterate, block, slot).ravel(), rows(iterate, block, iterate.x).ravel())

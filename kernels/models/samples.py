@@ -16,7 +16,7 @@ from asyncprox.kernels.linalg.vectors import prefetch, reshaped
 from asyncprox.kernels.prox.entrywise import Entrywise, clamp
 from asyncprox.kernels.runtime.atomics import STRIDE, load, store
 from asyncprox.kernels.runtime.prefetch import prefetch_to_write
-from asyncprox.kernels.runtime.workers import Crew, acquire
+from asyncprox.kernels.runtime.workers import PoolState, acquire
 from asyncprox.kernels.sizes import LINE
 from asyncprox.kernels.smooth.losses import Loss, loss_derivative
 
@@ -37,7 +37,7 @@ class Samples(Frame):
     lipschitz: Array  # (samples,) the constant of each ∇fᵢ
     memory: Array  # (samples, floats of each one's own)
     table: Array  # (entries, SHARED + shared arrays)
-    crew: Crew
+    pool: PoolState
     derivatives: Array  # (samples,) fᵢ′(aᵢx̂)
     writes: Array  # the count is entry STRIDE
     read_at: Array  # (slots * STRIDE,) that count at each slot's read
@@ -130,7 +130,7 @@ def write(samples: Samples, sample: int, slot: int, ticket: int, delay: int) -> 
     change = added(samples, sample, slot)
     table = samples.table
     writes = samples.writes
-    if acquire(samples.crew, writes, _LOCK):
+    if acquire(samples.pool, writes, _LOCK):
         for field in range(X, len(change)):
             for at in range(columns.size):
                 table[columns[at], field] += change[field, at]

@@ -92,7 +92,8 @@ def _add_lines(rows: Rows, c: int, matrix: Array, start: int, total: Array) -> N
         for j in range(total.size):
             total[j] += wa * a[j] + wb * b[j] + wd * d[j] + we * e[j]
     for i in range(count - count % 4, count):
-        weight, line = weights[i], matrix[lines[i], start:]
+        weight = weights[i]
+        line = matrix[lines[i], start:]
         for j in range(total.size):
             total[j] += weight * line[j]
 
@@ -126,7 +127,9 @@ class DiagonalProduct(Frame):
 @kernel
 def add_diagonal(job: DiagonalProduct, c: int, worker: int) -> None:
     """The `TASK` that adds a row's product with a diagonal matrix."""
-    row, diagonal, out = job.rows.values[c], job.diagonal, job.out[c]
+    row = job.rows.values[c]
+    diagonal = job.diagonal
+    out = job.out[c]
     for j in range(row.size):
         out[j] += row[j] * diagonal[j]
 
@@ -153,7 +156,7 @@ class Epoch(Frame):
     reports: Array  # (strips, 3 * rank)
     totals: Array  # (3, rank) their sum
     gain: float  # half the energy less the objective, at X and its best scores
-    streak: int  # epochs since momentum restarted
+    momentum_age: int  # epochs since momentum restarted
     tiles: Array  # (slots, rank * width) scratch, like the next
     crosses: Array
     weights: Array  # (workers, largest group * rank) scratch
@@ -164,9 +167,10 @@ class Epoch(Frame):
 def extrapolate(epoch: Epoch, group: int, worker: int) -> None:
     """The first `TASK`: go on along the last move, but not across zero, and scale the rows."""
     rows = epoch.loadings
-    weight = momentum_weight(epoch.streak)
+    weight = momentum_weight(epoch.momentum_age)
     for c in range(rows.groups[group], rows.groups[group + 1]):
-        row, old = rows.values[c], epoch.previous[c]
+        row = rows.values[c]
+        old = epoch.previous[c]
         squares = 0.0
         absolute_sum = 0.0
         for j in range(row.size):
@@ -271,7 +275,8 @@ def _sweep_tile(epoch: Epoch, cross: Array, start: int, slot: int) -> None:
     count = 0
     for c in range(rank):
         places[c] = -1
-        row, new = epoch.loadings.values[c, start : start + width], packed[count]
+        row = epoch.loadings.values[c, start : start + width]
+        new = packed[count]
         if not _is_zero(row):
             for j in range(width):
                 new[j] = row[j]
@@ -283,7 +288,9 @@ def _sweep_tile(epoch: Epoch, cross: Array, start: int, slot: int) -> None:
             if sweep and places[c] < 0:
                 continue
             place = count if places[c] < 0 else places[c]
-            gram, target, new = epoch.scores_gram[c], cross[c], packed[place]
+            gram = epoch.scores_gram[c]
+            target = cross[c]
+            new = packed[place]
             step = 1.0 / gram[c] if gram[c] > 0.0 else 0.0
             for i in range(count):
                 weights[0, i] = -step * gram[live[i]]
@@ -303,20 +310,20 @@ def _sweep_tile(epoch: Epoch, cross: Array, start: int, slot: int) -> None:
 def _write_tile(epoch: Epoch, cross: Array, start: int, slot: int, report: Array) -> None:
     """Store a tile as it is for scores of unit length, and report its move."""
     rank, width = cross.shape
-    packed, places = reshaped(epoch.tiles, slot, rank, width), epoch.live[slot, rank:]
+    packed = reshaped(epoch.tiles, slot, rank, width)
+    places = epoch.live[slot, rank:]
     for c in range(rank):
         length = math.sqrt(max(epoch.scores_gram[c, c], 0.0))
         scale = 1.0 / length if length else 0.0
-        target, out = cross[c], epoch.cross[c, start:]
+        target = cross[c]
+        out = epoch.cross[c, start:]
         for j in range(width):
             out[j] = scale * target[j]
         if places[c] < 0:
             continue
-        source, row, old = (
-            packed[places[c]],
-            epoch.loadings.values[c, start:],
-            epoch.previous[c, start:],
-        )
+        source = packed[places[c]]
+        row = epoch.loadings.values[c, start:]
+        old = epoch.previous[c, start:]
         earlier_length = epoch.lengths[c]
         moved = size = overshoot = 0.0
         for j in range(width):
@@ -364,5 +371,5 @@ def close(epoch: Epoch, index: int, worker: int) -> None:
         gain += epoch.gains[c]
         overshoot += epoch.totals[OVERSHOOT, c]
     fell = gain < epoch.gain * (1.0 - RANK_ROUNDING)
-    epoch.streak = 0 if fell or overshoot > 0.0 else epoch.streak + 1
+    epoch.momentum_age = 0 if fell or overshoot > 0.0 else epoch.momentum_age + 1
     epoch.gain = gain

@@ -42,7 +42,7 @@ class ImageVariation(Frame):
     field: Array  # q
     ahead: Array  # its extrapolation
     image: Array  # the last answer
-    streak: int  # iterations since the image was new
+    momentum_age: int  # iterations since the image was new
     gap: float  # the least since then, over λ
     error: float  # the last answer's gap over its objective, or 0 at the level of rounding
 
@@ -183,25 +183,25 @@ def denoise_image(term: ImageVariation, x: Array, step: float, row: int, column:
     if new:
         _rescale(field, 1.0, 0.0, ahead)
         _rescale(x, 1.0, 0.0, mean)  # the last answer may be in other units altogether
-    first = streak = 0 if new else term.streak
+    first = age = 0 if new else term.momentum_age
     goal = _REDUCTION * gap if new else math.inf
     least = max(_LEAST_VISITS / x.size, min(_EXTENSION * first, _LONGEST_EXTENSION))
 
-    while (streak - first) * x.size < _MOST_VISITS:
+    while (age - first) * x.size < _MOST_VISITS:
         for _ in range(_BETWEEN_GAPS):
-            share = 3.0 / (streak + 3.0)  # so the k-th image has a weight of about k²
-            _ascend(x, field, ahead, mean, rows, bound, isotropic, momentum_weight(streak), share)
-            streak += 1
+            share = 3.0 / (age + 3.0)  # so the k-th image has a weight of about k²
+            _ascend(x, field, ahead, mean, rows, bound, isotropic, momentum_weight(age), share)
+            age += 1
         objective = min(_objective(x, mean, bound, isotropic), flat)
         gap = objective - _dual_objective(x, field, centre)
         rounding = EPS * (100.0 * objective + bound * size)
         term.error = gap / objective if gap > rounding else 0.0
-        if term.error == 0.0 or (streak - first >= least and gap <= goal):
+        if term.error == 0.0 or (age - first >= least and gap <= goal):
             break
 
     if objective == flat:  # as it is at large λ, where the mean would never get flat enough
         x.fill(centre)
     else:
         _rescale(mean, 1.0, 0.0, x)
-    term.streak = streak
+    term.momentum_age = age
     term.gap = gap / bound if new else min(gap / bound, term.gap)

@@ -21,7 +21,7 @@ _NAP = 1_000_000  # nanoseconds between a straggler's looks at whether the solve
 _CLOSED = 2**62  # beyond any batch, with room for the tickets that are still asked for
 
 
-class Crew(Frame):
+class PoolState(Frame):
     """What the workers of one pool share for its whole life."""
 
     aborted: Array  # (1,) set after an error or Ctrl-C: drop everything
@@ -50,54 +50,54 @@ def counter() -> Array:
 
 
 @kernel
-def wait(crew: Crew, attempt: int) -> bool:
+def wait(pool: PoolState, attempt: int) -> bool:
     """Back off once in a waiting loop. Return False if the run was aborted."""
-    back_off(attempt, crew.crowded)
-    return load(crew.aborted, 0) == 0
+    back_off(attempt, pool.crowded)
+    return load(pool.aborted, 0) == 0
 
 
 @kernel
-def wait_for(crew: Crew, counters: Array, index: int, target: int) -> bool:
+def wait_for(pool: PoolState, counters: Array, index: int, target: int) -> bool:
     """Wait until a counter reaches ``target``. Return False if the run was aborted."""
     attempt = 0
     while load(counters, index) < target:
-        if not wait(crew, attempt):
+        if not wait(pool, attempt):
             return False
         attempt += 1
     return True
 
 
 @kernel
-def acquire(crew: Crew, locks: Array, index: int) -> bool:
+def acquire(pool: PoolState, locks: Array, index: int) -> bool:
     """Take a lock, which ``store(locks, index, 0)`` frees. Return False if aborted."""
     attempt = 0
     while load(locks, index) != 0 or exchange(locks, index, 1) != 0:
-        if not wait(crew, attempt):
+        if not wait(pool, attempt):
             return False
         attempt += 1
     return True
 
 
 @kernel
-def start_work(crew: Crew, worker: int) -> None:
+def start_work(pool: PoolState, worker: int) -> None:
     """Mark the end of a wait: a straggler is slow at its work alone."""
-    if crew.slowdown[worker] > 1.0:
-        crew.busy_since[worker * STRIDE] = now()
+    if pool.slowdown[worker] > 1.0:
+        pool.busy_since[worker * STRIDE] = now()
 
 
 @kernel
-def straggle(crew: Crew, worker: int) -> None:
+def straggle(pool: PoolState, worker: int) -> None:
     """Stretch the work done since the last mark by this worker's slowdown."""
-    if crew.slowdown[worker] > 1.0:
-        since = crew.busy_since[worker * STRIDE]
-        deadline = since + int(crew.slowdown[worker] * (now() - since))
-        while now() < deadline and load(crew.aborted, 0) == 0:
-            idle_until(min(deadline, now() + _NAP), crew.crowded)
-        start_work(crew, worker)
+    if pool.slowdown[worker] > 1.0:
+        since = pool.busy_since[worker * STRIDE]
+        deadline = since + int(pool.slowdown[worker] * (now() - since))
+        while now() < deadline and load(pool.aborted, 0) == 0:
+            idle_until(min(deadline, now() + _NAP), pool.crowded)
+        start_work(pool, worker)
 
 
 @kernel
-def work(crew: Crew, batch: Batch, worker: int) -> bool:
+def work(pool: PoolState, batch: Batch, worker: int) -> bool:
     """Do tickets until none is left, and return True.
 
     Worker 0 is the caller's own thread. It returns False every so often, for Python to handle
@@ -105,28 +105,28 @@ def work(crew: Crew, batch: Batch, worker: int) -> bool:
     """
     clock = now()
     slice_end = clock + SLICE
-    while load(crew.aborted, 0) == 0:
+    while load(pool.aborted, 0) == 0:
         ticket = fetch_add(batch.taken, 0, 1)
         if ticket >= batch.length:
             break
         place = ticket % batch.task.size
         gate = ticket - place + batch.gate[place]
         if load(batch.done, 0) < gate:
-            if not wait_for(crew, batch.done, 0, gate):
+            if not wait_for(pool, batch.done, 0, gate):
                 break
             clock = now()
         started = clock
-        start_work(crew, worker)
+        start_work(pool, worker)
         batch.tasks[batch.task[place]](batch.index[place], worker)
-        straggle(crew, worker)
+        straggle(pool, worker)
         clock = now()
-        crew.tasks_done[worker * STRIDE] += 1
-        crew.task_time[worker * STRIDE] += clock - started
+        pool.tasks_done[worker * STRIDE] += 1
+        pool.task_time[worker * STRIDE] += clock - started
         fetch_add(batch.done, 0, 1)
         if worker == 0 and clock > slice_end:
             return False
     if worker == 0:
-        wait_for(crew, batch.done, 0, batch.length)
+        wait_for(pool, batch.done, 0, batch.length)
     return True
 
 

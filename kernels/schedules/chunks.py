@@ -7,7 +7,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import STRIDE, load, store
 from asyncprox.kernels.runtime.prefetch import prefetch_to_write
-from asyncprox.kernels.runtime.workers import Crew, acquire, straggle
+from asyncprox.kernels.runtime.workers import PoolState, acquire, straggle
 from asyncprox.kernels.schedules.updates import Stages
 
 #: ``anticipate(blocks)`` asks the cache for the data of the blocks that a worker updates next.
@@ -25,7 +25,7 @@ class Chunking(Frame):
 class Chunks(Frame):
     """One batch."""
 
-    crew: Crew
+    pool: PoolState
     stages: Stages
     chunking: Chunking
     order: Array  # the block of each ticket
@@ -37,7 +37,7 @@ class Chunks(Frame):
 @kernel
 def update_chunk(chunks: Chunks, chunk: int, worker: int) -> None:
     """The `TASK` of a chunk. A worker waits for a busy block, which is rare and soon free."""
-    crew = chunks.crew
+    pool = chunks.pool
     stages = chunks.stages
     writes = chunks.chunking.writes
     first = chunk * chunks.chunking.size
@@ -47,15 +47,15 @@ def update_chunk(chunks: Chunks, chunk: int, worker: int) -> None:
         chunks.chunking.anticipate(chunks.order[position + 1 : last])
         block = chunks.order[position]
         ticket = chunks.first_ticket + position
-        if not acquire(crew, chunks.owned, block):
+        if not acquire(pool, chunks.owned, block):
             return
         read_at = load(writes, STRIDE)
         stages.read(block, worker, ticket, 0)
         stages.prepare(block, worker, ticket, 0)
-        straggle(crew, worker)
+        straggle(pool, worker)
         delay = load(writes, STRIDE) - read_at
         stages.propose(block, worker, ticket, delay)
-        straggle(crew, worker)
+        straggle(pool, worker)
         stages.write(block, worker, ticket, delay)
         chunks.delays[position] = load(writes, STRIDE) - 1 - read_at
         store(chunks.owned, block, 0)

@@ -7,7 +7,7 @@ costly stages between them take no lock.
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import fetch_add, store
-from asyncprox.kernels.runtime.workers import Crew, acquire, wait_for
+from asyncprox.kernels.runtime.workers import PoolState, acquire, wait_for
 from asyncprox.kernels.schedules.updates import Stages
 from asyncprox.kernels.system import now
 
@@ -15,7 +15,7 @@ from asyncprox.kernels.system import now
 class Log(Frame):
     """The record of one batch of updates. Fields from ``worker`` on are those of a `Trace`."""
 
-    crew: Crew
+    pool: PoolState
     stages: Stages
     first_ticket: int
     lock: Array  # (1,) as are the three counts, which share its cache line
@@ -35,7 +35,7 @@ def logged_read(log: Log, block: int, slot: int, ticket: int, delay: int) -> Non
     """Read while no one writes."""
     position = ticket - log.first_ticket
     log.start[position] = now()
-    if not acquire(log.crew, log.lock, 0):
+    if not acquire(log.pool, log.lock, 0):
         return
     log.reads_begun[0] += 1
     writes = log.writes[0]
@@ -48,8 +48,8 @@ def logged_read(log: Log, block: int, slot: int, ticket: int, delay: int) -> Non
 @kernel
 def logged_write(log: Log, block: int, slot: int, ticket: int, delay: int) -> None:
     """Write while no one else reads or writes."""
-    crew = log.crew
-    if not (acquire(crew, log.lock, 0) and wait_for(crew, log.reads_ended, 0, log.reads_begun[0])):
+    pool = log.pool
+    if not (acquire(pool, log.lock, 0) and wait_for(pool, log.reads_ended, 0, log.reads_begun[0])):
         return
     log.stages.write(block, slot, ticket, delay)
     writes = log.writes[0]

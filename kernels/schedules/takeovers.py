@@ -9,7 +9,7 @@ from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import STRIDE, exchange, fetch_add, load, store
-from asyncprox.kernels.runtime.workers import SLICE, Crew, wait_for
+from asyncprox.kernels.runtime.workers import SLICE, PoolState, wait_for
 from asyncprox.kernels.schedules.speeds import allowed_time
 from asyncprox.kernels.schedules.tickets import BLOCKED, FINISHED, Tickets, can_inherit, inherit
 from asyncprox.kernels.system import now
@@ -20,7 +20,7 @@ _GRACE = 50_000  # nanoseconds: a page fault or an interrupt makes no update lat
 class Takeovers(Frame):
     """The offers of one batch. The last two fields outlast it."""
 
-    crew: Crew
+    pool: PoolState
     tickets: Tickets
     abandon: Closure  # STAGE: free what a dropped update holds
     most_late: int  # dropped updates that may still be running; with 0, none is offered
@@ -55,7 +55,7 @@ def withdraw(takeovers: Takeovers, worker: int) -> bool:
         return True
     if exchange(takeovers.offer, own, FINISHED) != FINISHED:
         return True
-    if wait_for(takeovers.crew, takeovers.taken, own, 1):  # until then its backlog is being moved
+    if wait_for(takeovers.pool, takeovers.taken, own, 1):  # until then its backlog is being moved
         store(takeovers.taken, own, 0)
         if takeovers.last_offer[own] != BLOCKED:
             takeovers.abandon(takeovers.tickets.order[takeovers.last_offer[own]], worker, 0, 0)

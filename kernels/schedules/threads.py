@@ -3,7 +3,7 @@
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import STRIDE, fetch_add, load, store
-from asyncprox.kernels.runtime.workers import SLICE, Crew, acquire, start_work, straggle, wait
+from asyncprox.kernels.runtime.workers import SLICE, PoolState, acquire, start_work, straggle, wait
 from asyncprox.kernels.schedules.speeds import note_time
 from asyncprox.kernels.schedules.takeovers import (
     Takeovers,
@@ -27,7 +27,7 @@ from asyncprox.kernels.system import now
 class UpdateBatch(Frame):
     """What the updates of one batch share."""
 
-    crew: Crew
+    pool: PoolState
     stages: Stages
     tickets: Tickets
     takeovers: Takeovers
@@ -43,31 +43,31 @@ def update_locked(batch: UpdateBatch, position: int, worker: int) -> None:
     owned = batch.tickets.owned
     block = batch.tickets.order[position]
     ticket = batch.first_ticket + position
-    if acquire(batch.crew, owned, block * STRIDE):
-        start_work(batch.crew, worker)
+    if acquire(batch.pool, owned, block * STRIDE):
+        start_work(batch.pool, worker)
         stages.read(block, worker, ticket, 0)
         stages.prepare(block, worker, ticket, 0)
         stages.propose(block, worker, ticket, 0)
-        straggle(batch.crew, worker)
+        straggle(batch.pool, worker)
         stages.write(block, worker, ticket, 0)
         store(owned, block * STRIDE, 0)
 
 
 @kernel
 def _update(batch: UpdateBatch, position: int, worker: int, started: int) -> None:
-    crew, stages, writes, takeovers = batch.crew, batch.stages, batch.writes, batch.takeovers
+    pool, stages, writes, takeovers = batch.pool, batch.stages, batch.writes, batch.takeovers
     block = batch.tickets.order[position]
     ticket = batch.first_ticket + position
-    start_work(crew, worker)
+    start_work(pool, worker)
     read_at = load(writes, 0)
     stages.read(block, worker, ticket, 0)
     offer(takeovers, position, worker, started)
     stages.prepare(block, worker, ticket, 0)
-    straggle(crew, worker)
+    straggle(pool, worker)
     delay = load(writes, 0) - read_at
     if not is_taken(takeovers, worker):
         stages.propose(block, worker, ticket, delay)
-        straggle(crew, worker)
+        straggle(pool, worker)
     if withdraw(takeovers, worker):
         batch.delays[position] = load(writes, 0) - read_at
         stages.write(block, worker, ticket, delay)
@@ -79,10 +79,10 @@ def _update(batch: UpdateBatch, position: int, worker: int, started: int) -> Non
 @kernel
 def work_lock_free(batch: UpdateBatch, worker: int) -> bool:
     """Do updates until none is left for this worker. It returns as `work` does."""
-    crew, tickets, takeovers = batch.crew, batch.tickets, batch.takeovers
+    pool, tickets, takeovers = batch.pool, batch.tickets, batch.takeovers
     slice_end = now() + SLICE
     attempt = 0
-    while load(crew.aborted, 0) == 0:
+    while load(pool.aborted, 0) == 0:
         started = now()
         if worker == 0 and started > slice_end:
             return False
@@ -96,11 +96,11 @@ def work_lock_free(batch: UpdateBatch, worker: int) -> bool:
             position = take_over(takeovers, True)
         if position >= 0:
             _update(batch, position, worker, started)
-            straggle(crew, worker)
+            straggle(pool, worker)
             attempt = 0
         else:
             offer(takeovers, BLOCKED, worker, started)
-            wait(crew, attempt)
+            wait(pool, attempt)
             withdraw(takeovers, worker)
             attempt += 1
     return True

@@ -27,5 +27,5 @@ class Stages(Frame):
 
 
 @kernel
-def do_nothing(stages: Stages, block: int, slot: int, ticket: int, delay: int) -> None:
+def do_nothing(frame: Frame, block: int, slot: int, ticket: int, delay: int) -> None:
     """The `STAGE` of a method that has no use for it."""

@@ -15,7 +15,7 @@ from asyncprox.engine.speeds import WorkerSpeeds
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import STRIDE, fetch_add
-from asyncprox.kernels.runtime.workers import TASK, Crew, wait_for
+from asyncprox.kernels.runtime.workers import TASK, PoolState, wait_for
 from asyncprox.kernels.schedules.updates import STAGE, Stages
 
 
@@ -104,7 +104,7 @@ def test_every_ticket_runs_once(schedule, order):
 class Hostage(Frame):
     """Ticket 0 keeps its block until ``ransom`` other updates have been written."""
 
-    crew: Crew
+    pool: PoolState
     written: Array
     ransom: int
 
@@ -112,7 +112,7 @@ class Hostage(Frame):
 @kernel
 def hold(hostage, block, slot, ticket, delay):
     if ticket == 0:
-        wait_for(hostage.crew, hostage.written, 0, hostage.ransom)
+        wait_for(hostage.pool, hostage.written, 0, hostage.ransom)
 
 
 @kernel
@@ -123,7 +123,7 @@ def pay(hostage, block, slot, ticket, delay):
 @pytest.mark.timeout(120)
 def test_a_worker_goes_past_the_block_of_one_that_is_stuck():
     with Pool(2) as pool:
-        hostage = Hostage(crew=pool.crew, written=np.zeros(1, np.int64), ransom=3 * 15)
+        hostage = Hostage(pool=pool.state, written=np.zeros(1, np.int64), ransom=3 * 15)
         idle = STAGE.bind(nothing, new_tally())
         stages = Stages(
             read=idle,

@@ -13,9 +13,9 @@ def test_a_round_that_increases_the_merit_is_refused(merit):
     assert safeguard.accepts("better", 1.0)
     assert not safeguard.accepts("worse", merit)
     assert (safeguard.kept, safeguard.previous, safeguard.merit) == ("better", "start", 1.0)
-    assert (safeguard.streak, safeguard.failures) == (0, 1)
+    assert (safeguard.successes, safeguard.failures) == (0, 1)
     assert safeguard.accepts("safe", merit, may_increase=False)
-    assert (safeguard.kept, safeguard.streak, safeguard.failures) == ("safe", 1, 0)
+    assert (safeguard.kept, safeguard.successes, safeguard.failures) == ("safe", 1, 0)
 
 
 def test_the_rounding_of_terms_that_cancel_is_neither_a_failure_nor_a_fall():

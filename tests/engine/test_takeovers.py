@@ -29,7 +29,7 @@ from asyncprox.engine.schedules import Threads
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.runtime.atomics import STRIDE, fetch_add
-from asyncprox.kernels.runtime.workers import Crew, wait_for
+from asyncprox.kernels.runtime.workers import PoolState, wait_for
 from asyncprox.kernels.schedules.updates import STAGE, Stages
 
 pytestmark = [
@@ -47,7 +47,7 @@ def cores_enough(monkeypatch):
 class Trap(Frame):
     """Every helper stalls in its first update until it is freed. Worker 0 lets that happen."""
 
-    crew: Crew
+    pool: PoolState
     helpers: int
     flags: Array
     writes: Array  # of each ticket
@@ -61,10 +61,10 @@ def skip(trap, block, slot, ticket, delay):
 @kernel
 def stall(trap, block, slot, ticket, delay):
     if slot == 0:
-        wait_for(trap.crew, trap.flags, CAUGHT, trap.helpers)
+        wait_for(trap.pool, trap.flags, CAUGHT, trap.helpers)
     else:
         fetch_add(trap.flags, CAUGHT, 1)
-        wait_for(trap.crew, trap.flags, FREED, 1)
+        wait_for(trap.pool, trap.flags, FREED, 1)
         if trap.flags[FAILS]:
             raise ValueError("late failure")
 
@@ -81,7 +81,7 @@ def give_up(trap, block, slot, ticket, delay):
 
 def trapped(pool, order, stage="prepare"):
     trap = Trap(
-        crew=pool.crew,
+        pool=pool.state,
         helpers=pool.workers - 1,
         flags=np.zeros(4, np.int64),
         writes=np.zeros(1600, np.int64),

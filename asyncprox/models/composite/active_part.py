@@ -77,5 +77,5 @@ class ActivePart:
             pieces, self.subproblem, cuts if control.plain else None
         )
         self._meter = None
-        control.effort.streak = 0
+        control.effort.momentum_age = 0
         executor.discard_reads()

@@ -60,7 +60,7 @@ class BoundBuckets:
     def begin(self) -> None:
         """Form the model of f at x, and take up the momentum with which the last round ended."""
         bucket_rounds.begin(self._state)
-        if self.progress.streak:
+        if self.progress.momentum_age:
             back = self.updates.solver.behind[0] - self._subproblem.shared.x
             bucket_rounds.resume(self._state, self._subproblem.image(back).ravel())
 
@@ -150,7 +150,7 @@ def _bucket_state(solver: Sweeps, scratch: Scratch) -> BucketState:
         left=0,
         merges_begun=0,
         stale=False,
-        streak=0,
+        momentum_age=0,
         weight=0.0,
         first_longest=0.0,
         longest=0.0,

@@ -73,7 +73,7 @@ class LockFreeSweeps:
                 subproblem.load(subproblem.shared.x)
             if not self._update(subproblem, first=epoch == 0):
                 return epoch + 0.5
-            if subproblem.effort.streak and not self._helped:
+            if subproblem.effort.momentum_age and not self._helped:
                 subproblem.load(subproblem.shared.x)
                 return None
         return epochs
@@ -108,11 +108,11 @@ class LockFreeSweeps:
             in_time = written == sweeps * plan.buckets > 0
             if solved or done == limit or not (self._helped and in_time):
                 break
-            if self._earlier is None or self._earlier.refines(done, progress.streak):
+            if self._earlier is None or self._earlier.refines(done, progress.momentum_age):
                 bound.refine_largest_moves(sweeps * bound.work / plan.workers)
             bound.extrapolate()
         bound.settle(order.taken)
-        effort.streak = 0 if solved else progress.streak
+        effort.momentum_age = 0 if solved else progress.momentum_age
         return in_time
 
     def _sweeps(self, plan: Plan, most: int, *, may_stop: bool) -> int:

@@ -103,7 +103,7 @@ class PathFollower:
         """Improve u in place on the working set, and return Au − target."""
         subproblem = self._active.subproblem
         self._control.plan(subproblem, 0, tolerance)
-        self._control.effort.streak = 0
+        self._control.effort.momentum_age = 0
         subproblem.load(u[subproblem.rows, None])
         subproblem.shared.state -= target
         self._context.pool.run(subproblem.updates.epoch, 1, interruptible=True)

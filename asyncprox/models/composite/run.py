@@ -180,9 +180,9 @@ class CompositeRun(Run):
             control.may_increase_objective |= self._lipschitz.is_below_bound
         x = self._x[subproblem.rows]
         self._extrapolated = None
-        if control.extrapolates and (streak := self._safeguard.streak) > 1:
+        if control.extrapolates and (successes := self._safeguard.successes) > 1:
             previous = self._safeguard.previous[subproblem.rows]
-            ahead = np.where(x == 0, 0.0, extrapolated(x, previous, momentum_weight(streak - 1)))
+            ahead = np.where(x == 0, 0.0, extrapolated(x, previous, momentum_weight(successes - 1)))
             x = self._extrapolated = self._active.meter.project(ahead)
             control.may_increase_objective = True
             self._context.executor.discard_reads()
@@ -273,7 +273,7 @@ class CompositeRun(Run):
         control = self._control
         if polish is None or control.noisy:
             return
-        unfinished = control.effort.single_block and control.effort.streak > 0
+        unfinished = control.effort.single_block and control.effort.momentum_age > 0
         sweeps = control.effort.sweeps if unfinished else min(control.effort.sweeps, _USUAL_SWEEPS)
         polish.earn(max(sweeps, 1) * control.interval() * self._active.subproblem.work)
         slow = unfinished or self._rounds > _QUICK_ROUNDS or self._stopping.refused
@@ -282,7 +282,7 @@ class CompositeRun(Run):
         better, gap = polish.improve(point, self._fall)
         if better is not point:
             self._point = better
-            control.effort.streak = 0
+            control.effort.momentum_age = 0
             self._latest = self._objective.read(better, control.step_fraction)
             self._safeguard.restart(better.x, better.objective)
             self._context.executor.discard_reads()
@@ -294,10 +294,13 @@ class CompositeRun(Run):
         control = self._control
         safeguard = self._safeguard
         ahead = self._extrapolated
-        before, after = self._x[subproblem.rows], subproblem.shared.x
+        before = self._x[subproblem.rows]
+        after = subproblem.shared.x
         x = self._x.copy()
         x[subproblem.rows] = after
-        solved = self._selective and control.effort.single_block and control.effort.streak == 0
+        solved = (
+            self._selective and control.effort.single_block and control.effort.momentum_age == 0
+        )
         point = self._objective.at(x) if solved else None
         found = (
             self._objective.read(point, control.step_fraction) if point else self._active.read(x)
@@ -310,7 +313,7 @@ class CompositeRun(Run):
             return False
         control.relax(fell=safeguard.fell)
         if ahead is not None and subproblem.inner(after - ahead, after - before) < 0:
-            safeguard.streak = 1  # the round turned against its momentum
+            safeguard.successes = 1  # the round turned against its momentum
         self._fall = self._latest.objective - found.objective
         self._latest = found
         self._point = point

@@ -114,7 +114,7 @@ def bind_samples(loss: LinearLoss, memory: int, shared: int, context: Context) -
         lipschitz=_lipschitz(loss, matrix),
         memory=np.zeros((count, memory)),
         table=table,
-        crew=context.pool.crew,
+        pool=context.pool.state,
         derivatives=np.zeros(count),
         writes=np.zeros(2 * STRIDE, np.int64),
         read_at=np.zeros(slots * STRIDE, np.int64),

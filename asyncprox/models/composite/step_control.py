@@ -79,7 +79,7 @@ class StepControl:
             reduction=0.0,
             curvature_floor=1.0,
             single_block=blocks == 1 and not plain,
-            streak=0,
+            momentum_age=0,
         )
 
     def settings(self, shape: tuple[int, ...]) -> Settings:

@@ -73,12 +73,13 @@ class Subproblem:
         self.work = 4.0 * columns * (model.lines.size + 10 * side * self.rows.size)
         slots = len(model.derivatives)
         length = model.lines.shape[1]
-        like_x, like_state = (self.rows.size, columns), (columns, length)
+        like_x = (self.rows.size, columns)
+        like_state = (columns, length)
         # Pieces of even blocks change places between rounds, unless the steps are plain.
         fixed = settings.effort.sweeps == 0 or bool(layout.block.any())
         runs, reach = _reaches(model, layout.groups.starts[cuts], columns, listed=fixed)
         self.shared = BlockState(
-            crew=pool.crew,
+            pool=pool.state,
             stepping=settings.stepping,
             pieces=layout.frame(),
             matrix=bind_coordinates(model.lines, model.picks),
@@ -185,9 +186,11 @@ def _reaches(model: Restriction, rows: Array, columns: int, *, listed: bool) -> 
     if not small.any():
         return whole, reach
     blocks = np.arange(small.size)
-    owner, entry = np.repeat(blocks, np.diff(ends)), lines.indices
+    owner = np.repeat(blocks, np.diff(ends))
+    entry = lines.indices
     if model.picks is not None:  # a block also reads its own entries
-        owner, entry = np.r_[owner, np.repeat(blocks, np.diff(rows))], np.r_[entry, model.picks]
+        owner = np.r_[owner, np.repeat(blocks, np.diff(rows))]
+        entry = np.r_[entry, model.picks]
     owner, entry = owner[small[owner]], entry[small[owner]]
     size = columns * length
     owner, entry = np.divmod(

@@ -13,7 +13,7 @@ from asyncprox.kernels.frames import Frame
 from asyncprox.kernels.models.composite import blocks, minibatches, state, sweeps, synchronous
 from asyncprox.kernels.models.composite.state import BlockState
 from asyncprox.kernels.runtime.workers import TASK
-from asyncprox.kernels.schedules.updates import STAGE, Stages
+from asyncprox.kernels.schedules.updates import STAGE, Stages, do_nothing
 from asyncprox.kernels.sizes import TILE_ENTRIES
 from asyncprox.kernels.smooth.losses import loss_curvature
 from asyncprox.memory import Scratch
@@ -133,7 +133,7 @@ class Steps(BlockUpdates):
             a + np.arange(n) * (b - a) // n
             for a, b, n in zip(ends[:-1], ends[1:], counts, strict=True)
         ]
-        model = _block_model(self._rows, stage=blocks.skip_stage)
+        model = _block_model(self._rows, stage=do_nothing)
         tiles = synchronous.Tiles(
             model=self._rows,
             propose=self._descent.update(model, shared.stepping).propose,
@@ -180,7 +180,7 @@ class MinibatchSteps(BlockUpdates):
             predictions=shared.derivatives.reshape(slots, -1, columns),
         )
         super().__init__(shared, minibatches.reveal, frame)
-        model = _block_model(rows, stage=blocks.skip_stage, commit=blocks.publish)
+        model = _block_model(rows, stage=do_nothing, commit=blocks.publish)
         model.model.read = STAGE.bind(minibatches.read, frame)
         model.model.linearise = STAGE.bind(minibatches.linearise, frame)
         self.stages = descent.update(model, shared.stepping)

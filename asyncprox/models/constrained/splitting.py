@@ -65,7 +65,7 @@ class SplittingRun(LagrangianRun):
             reflection=2 - np.max(frame.lipschitz / metric) / 2,
             invert=system.closure,
             responses=_responses(stack, system),
-            crew=state.pool.crew,
+            pool=state.pool.state,
             locks=np.zeros(2 * STRIDE, np.int64),
             snapshots=np.empty((slots, *frame.y.shape)),
             local=scratch(slots, np.diff(stack.touched_at).max(), stack.columns),

@@ -133,10 +133,10 @@ def _next_start(
 ) -> list[Array]:
     """Treat a round as one step of an accelerated iteration, and undo it if momentum failed."""
     copies = [factor.copy() for factor in factors]
-    if not safeguard.accepts(copies, objective, may_increase=safeguard.streak > 0):
+    if not safeguard.accepts(copies, objective, may_increase=safeguard.successes > 0):
         return safeguard.kept
     if not safeguard.fell:
         safeguard.restart(copies, objective)
-    weight = momentum_weight(safeguard.streak)
+    weight = momentum_weight(safeguard.successes)
     pairs = zip(factors, safeguard.previous, strict=True)
     return [extrapolated(new, old, weight) for new, old in pairs] if weight else factors

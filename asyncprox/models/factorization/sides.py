@@ -159,7 +159,7 @@ def _snapshots(
 ) -> Snapshots:
     rank, count, chunks = sizes.rank, sizes.snapshots, sizes.chunks
     return Snapshots(
-        crew=pool.crew,
+        pool=pool.state,
         factor=factor,
         copies=np.empty((count - 1, rank, sizes.other_length)),
         state=np.zeros((count, STRIDE), np.int64),

@@ -101,7 +101,7 @@ class Workspace:
             second=self._sides[1],
             stepping=self.stepping,
             restarted_at=0,
-            longest_streak=UNLIMITED,
+            max_momentum_age=UNLIMITED,
             report_from=UNLIMITED,
         )
 

@@ -88,7 +88,7 @@ class StackedModel(ABC):
             lipschitz=kernels.CONSTANT.table(constants),
             estimates=np.zeros(owner.size),
             momentum=False,
-            streaks=np.zeros(owner.size, np.int64),
+            momentum_ages=np.zeros(owner.size, np.int64),
             snapshots=snapshots,
             constants=np.zeros((slots, STRIDE)),
             **{name: np.empty((slots, self.sizes.max())) for name in scratch},
@@ -157,7 +157,7 @@ class StackedModel(ABC):
     def load(self, point: Array) -> None:
         """Go on from a point, with no momentum."""
         self.state.values[:] = self.state.anchors[:] = point
-        self.state.streaks[:] = 0
+        self.state.momentum_ages[:] = 0
 
     def objective(self, point: Array) -> float:
         if not np.isfinite(point).all():

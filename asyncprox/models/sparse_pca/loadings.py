@@ -85,7 +85,7 @@ class LoadingsDescent:
     def load(self, loadings: Array) -> None:
         """Set the iterate, with no momentum."""
         panels.copy_to(self.loadings, loadings, self.pool)
-        self.epoch.streak = 0
+        self.epoch.momentum_age = 0
         self.epoch.gain = -math.inf
 
     def advance(self, epochs: int) -> int:
@@ -190,7 +190,7 @@ def _bind_epoch(loadings: Array, gram: Gram, terms: BallTerms, workers: int) -> 
         totals=np.zeros((3, rank)),
         gain=-math.inf,
         damping=0.0,
-        streak=0,
+        momentum_age=0,
         **{name: scratch(slots, rank * width) for name in ("tiles", "crosses")},
         weights=scratch(workers, kernels.LANES * rank),
         live=scratch(slots, 2 * rank).view(np.int64),

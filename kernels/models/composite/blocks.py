@@ -118,11 +118,6 @@ def stage(model: RowBlocks, block: int, slot: int, ticket: int, delay: int) -> N
 
 
 @kernel
-def skip_stage(model: RowBlocks, block: int, slot: int, ticket: int, delay: int) -> None:
-    """Stand in for `stage`, where the state is kept by other means or not at all."""
-
-
-@kernel
 def publish(model: RowBlocks, block: int, slot: int, ticket: int, delay: int) -> None:
     """Write the block's new value to x."""
     copy_matrix(_rows(model, block, model.shared.trial[slot]), _rows(model, block, model.shared.x))

@@ -17,22 +17,22 @@ from asyncprox.kernels.models.composite.sweeps import piece_curvature, sweep
 from asyncprox.kernels.models.composite.sweeps import prepare as form_model
 from asyncprox.kernels.runtime.atomics import store
 
-#: Momentum also restarts once a sweep gains this many times the least of its streak. Moves cut
+#: Momentum also restarts once a sweep gains this many times the least since its restart. Moves cut
 #: short can make it diverge unseen by the usual test, and healthy gains vary severalfold.
 _DIVERGING = 100.0
 
 
 @kernel
 def begin(buckets: BucketState) -> None:
-    """Form the model of f at x. If that leaves a streak, `resume` must follow."""
+    """Form the model of f at x. If that leaves momentum, `resume` must follow."""
     solver = buckets.solver
     progress = buckets.progress
     effort = buckets.solver.effort
-    progress.streak = effort.streak if effort.momentum else 0
+    progress.momentum_age = effort.momentum_age if effort.momentum else 0
     progress.least_gain = math.inf
     progress.weight, buckets.sweeps[0] = 0.0, 0
     form_model(solver, 0, 0, 0, 0)
-    if progress.streak == 0:
+    if progress.momentum_age == 0:
         copy(solver.shared.x.ravel(), last_point(buckets))
     copy_matrix(solver.shared.derivatives[0], buckets.derivatives)
     copy(buckets.derivatives, buckets.earlier)
@@ -67,7 +67,7 @@ def find_steps(buckets: BucketState, bucket: int, worker: int) -> None:
 
 @kernel
 def review_sweep(buckets: BucketState) -> None:
-    """Lengthen or restart the streak after a sweep.
+    """Keep or restart momentum after a sweep.
 
     One bucket may hold nearly all that is left to gain. So each counts once, with its latest
     update, whichever sweep that was. Until each has had one, the sums are NaN and tell nothing.
@@ -85,13 +85,13 @@ def review_sweep(buckets: BucketState) -> None:
     restart = onward < 0.0 or gain > _DIVERGING * progress.least_gain
     if restart or gain < progress.least_gain:
         progress.least_gain = gain
-    progress.streak = 1 if restart else progress.streak + 1
+    progress.momentum_age = 1 if restart else progress.momentum_age + 1
 
 
 @kernel
 def _extrapolate(buckets: BucketState) -> None:
     progress, solver = buckets.progress, buckets.solver
-    progress.weight = momentum_weight(progress.streak - 1) if solver.effort.momentum else 0.0
+    progress.weight = momentum_weight(progress.momentum_age - 1) if solver.effort.momentum else 0.0
     extrapolate(solver.shared.x.ravel(), last_point(buckets), progress.weight)
     extrapolate(buckets.derivatives, buckets.earlier, progress.weight)
 

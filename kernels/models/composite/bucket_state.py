@@ -13,7 +13,7 @@ class Progress(Frame):
     left: int  # sweeps of this partition after it
     merges_begun: int
     stale: bool  # whether any update on this partition had a delay
-    streak: int  # sweeps since momentum restarted
+    momentum_age: int  # sweeps since momentum restarted
     weight: float  # of the last extrapolation
     longest: float  # the last sweep's longest gradient mapping
     first_longest: float  # that of the round's first sweep

@@ -96,10 +96,10 @@ def write(buckets: BucketState, bucket: int, slot: int, ticket: int, delay: int)
     Merges follow each other through the stripes of the derivatives. Only the one that ends a sweep
     keeps the lock, until the earlier ones are through and it has extrapolated.
     """
-    crew = buckets.solver.shared.crew
+    pool = buckets.solver.shared.pool
     progress = buckets.progress
     partition = buckets.partition
-    if not acquire(crew, buckets.lock, 0):
+    if not acquire(pool, buckets.lock, 0):
         return
     progress.stale |= delay > 0
     progress.due -= 1
@@ -115,7 +115,7 @@ def write(buckets: BucketState, bucket: int, slot: int, ticket: int, delay: int)
     partition.found.onward[bucket] = buckets.share[slot] * buckets.found.onward[slot]
     fetch_add(buckets.lost, 0, 1.0 - buckets.share[slot])
     fetch_add(buckets.merges_ended, 0, 1)
-    if ends_sweep and wait_for(crew, buckets.merges_ended, 0, progress.merges_begun):
+    if ends_sweep and wait_for(pool, buckets.merges_ended, 0, progress.merges_begun):
         review_sweep(buckets)
         extrapolate_sweep(buckets)
         store(buckets.lock, 0, 0)
@@ -157,7 +157,7 @@ def _add_change(
     stripes = -(-target.size // STRIPE)
     locks = shared.locks
     for stripe in range(stripes):
-        if not acquire(shared.crew, locks, stripe * STRIDE):
+        if not acquire(shared.pool, locks, stripe * STRIDE):
             return own, cross
         if stripe:
             store(locks, (stripe - 1) * STRIDE, 0)

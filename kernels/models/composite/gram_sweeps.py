@@ -97,11 +97,11 @@ def minimise(
     visit = np.arange(steps.size)
     window = np.empty((x.size, 1))
     behind, earlier = x.copy(), gradient.copy()
-    streak = 0
+    age = 0
     for count in range(most_sweeps):
-        if streak:
-            extrapolate(x, behind, momentum_weight(streak - 1))
-            extrapolate(gradient, earlier, momentum_weight(streak - 1))
+        if age:
+            extrapolate(x, behind, momentum_weight(age - 1))
+            extrapolate(gradient, earlier, momentum_weight(age - 1))
         shuffle(visit, 0, count)  # momentum on a fixed order can spiral outwards
         settled = True
         onward = 0.0
@@ -122,7 +122,7 @@ def minimise(
             settled &= squares <= (tolerance * step * units[piece]) ** 2
         if settled:
             return True
-        streak = 1 if onward < 0.0 else streak + 1
+        age = 1 if onward < 0.0 else age + 1
     return False
 
 

@@ -57,11 +57,11 @@ def solve_few(buckets: BucketState, visit: Array, sweeps: int) -> None:
     copy(x, trial)
     copy(x, behind)
     copy(buckets.derivatives, derivatives.ravel())
-    streak = 0
+    age = 0
     for _sweep in range(sweeps):
-        _catch_up(solver, visit, behind, momentum_weight(streak), derivatives, True)
+        _catch_up(solver, visit, behind, momentum_weight(age), derivatives, True)
         longest, onward, _ = sweep(solver, visit, 0, scale, steps, weights, behind, 1.0)
-        streak = 0 if onward < 0.0 else streak + 1
+        age = 0 if onward < 0.0 else age + 1
         if not longest > _ENOUGH * solver.effort.tolerance:
             break
     copy(derivatives.ravel(), buckets.derivatives)

@@ -14,7 +14,7 @@ from asyncprox.kernels.models.composite.coordinates import Coordinates
 from asyncprox.kernels.models.composite.pieces import Pieces
 from asyncprox.kernels.runtime.atomics import STRIDE, store
 from asyncprox.kernels.runtime.random import split, uniform
-from asyncprox.kernels.runtime.workers import Crew, acquire
+from asyncprox.kernels.runtime.workers import PoolState, acquire
 from asyncprox.kernels.smooth.losses import span
 
 #: Entries of the state under one lock, so that writers pass through it side by side. Adding to
@@ -27,7 +27,7 @@ _SAMPLES, NOISE, ORDER = range(3)
 class BlockState(Frame):
     """What the updates share. Fields after ``locks`` have one leading entry per slot."""
 
-    crew: Crew
+    pool: PoolState
     stepping: Stepping
     pieces: Pieces
     matrix: Coordinates
@@ -170,7 +170,7 @@ def add_change(shared: BlockState, block: int, slot: int) -> None:
             if stripe != held:
                 if held >= 0:
                     store(shared.locks, held * STRIDE, 0)
-                if not acquire(shared.crew, shared.locks, stripe * STRIDE):
+                if not acquire(shared.pool, shared.locks, stripe * STRIDE):
                     return
             held = stripe
             stop = min(last, (stripe + 1) * STRIPE)

@@ -47,7 +47,7 @@ class Effort(Frame):
     reduction: float  # or than this share of the longest in the first sweep
     curvature_floor: float  # the least share of its largest curvature that a sample is given
     single_block: bool  # its updates then resume each other's sweeps
-    streak: int  # of a single block: sweeps since momentum restarted, or 0 if they converged
+    momentum_age: int  # of a single block: sweeps since momentum restarted, or 0 if they converged
 
 
 class Sweeps(Frame):
@@ -246,21 +246,21 @@ def _descend(solver: Sweeps, block: int, slot: int, fraction: float, key: int) -
     steps, weights = solver.steps[slot], solver.weights[slot]
     behind = solver.behind[0 if effort.single_block else slot].ravel()  # kept between its updates
     tolerance = effort.tolerance
-    streak = effort.streak if effort.momentum else 0
-    _recall(solver, block, slot, scale, behind, streak > 0)
+    age = effort.momentum_age if effort.momentum else 0
+    _recall(solver, block, slot, scale, behind, age > 0)
     for count in range(effort.sweeps):
-        if effort.momentum and streak > 0:
-            _extrapolate(solver.shared, block, slot, behind, momentum_weight(streak - 1))
+        if effort.momentum and age > 0:
+            _extrapolate(solver.shared, block, slot, behind, momentum_weight(age - 1))
         shuffle(visit, key, count)  # momentum on a fixed order can spiral outwards
         longest, onward, _ = sweep(solver, visit, slot, scale, steps, weights, behind, 1.0)
-        streak = 1 if onward < 0.0 else streak + 1
+        age = 1 if onward < 0.0 else age + 1
         if count == 0:
             tolerance = max(tolerance, effort.reduction * longest)
         if not longest > tolerance:
-            streak = 0
+            age = 0
             break
     if effort.single_block:
-        effort.streak = streak
+        effort.momentum_age = age
 
 
 @kernel

@@ -90,8 +90,10 @@ def find_coupling_gradient(state: Lagrangian, index: int, worker: int) -> None:
 @kernel
 def descend(state: Lagrangian, block: int, first: int, trial: Array, fraction: float) -> None:
     """Turn the constraint's gradient into the argument of `solve`, for a fraction of the step."""
-    terms, last = state.terms, first + len(trial)
-    x, flat = state.x[first:last], trial.ravel()
+    terms = state.terms
+    last = first + len(trial)
+    x = state.x[first:last]
+    flat = trial.ravel()
     if terms.smooth[block]:
         add_multiple(1.0, state.gradient[first:last].ravel(), flat)
     if terms.coupled:
@@ -114,13 +116,16 @@ def solve(state: Lagrangian, block: int, first: int, trial: Array, fraction: flo
     closure = state.terms.solve[block]
     if state.terms.factored[block]:
         closure(trial, 1.0, 0, 0)
-        x, flat = state.x[first : first + len(trial)].ravel(), trial.ravel()
+        x = state.x[first : first + len(trial)].ravel()
+        flat = trial.ravel()
         for at in range(flat.size):
             flat[at] = x[at] - fraction * flat[at]
         return
-    offset, start = first - state.matrix.cuts[state.matrix.first_piece[block]], 0
+    offset = first - state.matrix.cuts[state.matrix.first_piece[block]]
+    start = 0
     while start < len(trial):  # the metric varies only where the prox separates
-        inverse, stop = metric(state, first + start), start + 1
+        inverse = metric(state, first + start)
+        stop = start + 1
         while stop < len(trial) and not abs(metric(state, first + stop) - inverse) > 0.0:
             stop += 1
         closure(trial[start:stop], fraction / inverse, offset + start, 0)
@@ -130,7 +135,8 @@ def solve(state: Lagrangian, block: int, first: int, trial: Array, fraction: flo
 @kernel
 def commit(x: Array, trial: Array) -> None:
     """Move x to ``trial``, and leave the move there."""
-    old, new = x.ravel(), trial.ravel()
+    old = x.ravel()
+    new = trial.ravel()
     for at in range(old.size):
         old[at], new[at] = new[at], new[at] - old[at]
 
@@ -143,7 +149,8 @@ def add_effects(state: Lagrangian, blocks: Array, top: int, bottom: int) -> None
         if block < 0:
             continue
         for piece in range(matrix.first_piece[block], matrix.first_piece[block + 1]):
-            rows, at = rows_of(matrix, piece), matrix.touched_at[piece]
+            rows = rows_of(matrix, piece)
+            at = matrix.touched_at[piece]
             if rows.size and rows[0] < bottom and rows[-1] >= top:
                 low, high = first_at_least(rows, top), first_at_least(rows, bottom)
                 scatter(rows[low:high], state.effect[at + low : at + high], state.r)

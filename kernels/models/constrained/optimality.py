@@ -61,12 +61,17 @@ def _tally(values: Array, scale: Array, partner: Array, out: Array) -> None:
 @kernel
 def inspect_piece(check: Inspection, task: int, worker: int) -> None:
     """Do the steps of an update, but tally the move that it would make instead of making it."""
-    state, piece, steps = check.state, task // STEPS, task % STEPS
-    matrix, tallies = state.matrix, check.by_piece[piece]
-    block, rows = matrix.block[piece], rows_of(matrix, piece)
+    state = check.state
+    piece = task // STEPS
+    steps = task % STEPS
+    matrix = state.matrix
+    tallies = check.by_piece[piece]
+    block = matrix.block[piece]
+    rows = rows_of(matrix, piece)
     first, trial = begin(state, piece, steps, worker)
     last = first + len(trial)
-    x, scale = state.x[first:last], check.force_scale[first:last]
+    x = state.x[first:last]
+    scale = check.force_scale[first:last]
     if steps & DESCEND:
         _tally(trial, scale, x, tallies[FORCE])
         if state.terms.smooth[block] or state.terms.coupled:
@@ -91,9 +96,13 @@ def inspect_piece(check: Inspection, task: int, worker: int) -> None:
 @kernel
 def inspect_tile(check: Inspection, tile: int, worker: int) -> None:
     """Tally a tile of r. Its peak is relative, with each entry against its own size."""
-    state, tiles, out = check.state, len(check.by_tile), check.by_tile[tile]
+    state = check.state
+    tiles = len(check.by_tile)
+    out = check.by_tile[tile]
     top, bottom = len(state.r) * tile // tiles, len(state.r) * (tile + 1) // tiles
-    r, b, scale = state.r[top:bottom], check.b[top:bottom], check.row_scale[top:bottom]
+    r = state.r[top:bottom]
+    b = check.b[top:bottom]
+    scale = check.row_scale[top:bottom]
     if check.refresh:
         for i in range(len(r)):
             for k in range(r.shape[1]):

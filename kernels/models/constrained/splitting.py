@@ -26,9 +26,10 @@ from asyncprox.kernels.models.constrained.lagrangian import (
 from asyncprox.kernels.models.constrained.submatrices import adjoint, forward, rows_of, scatter
 from asyncprox.kernels.models.fixed_point import Iterate, gradient, rows, stale, trial
 from asyncprox.kernels.runtime.atomics import STRIDE, store
-from asyncprox.kernels.runtime.workers import Crew, acquire
+from asyncprox.kernels.runtime.workers import PoolState, acquire
 
-_WRITING, _SOLVING = 0, STRIDE  # the locks
+_WRITING = 0
+_SOLVING = STRIDE  # the locks
 
 
 class Splitting(Frame):
@@ -40,7 +41,7 @@ class Splitting(Frame):
     reflection: float  # the factor on x − p that keeps T nonexpansive
     invert: Closure  # PROX: multiplies by S⁻¹, for one thread at a time
     responses: Array  # (size, rows) the columns of S⁻¹A, or empty if each update is to solve
-    crew: Crew
+    pool: PoolState
     locks: Array
     snapshots: Array  # (slots, rows, columns) w as it was read, and then its change
     local: Array  # (slots, ·, columns) an array on the rows that a piece touches
@@ -84,7 +85,8 @@ def _project_and_minimise(split: Splitting, block: int, slot: int) -> tuple[Arra
 def linearise(split: Splitting, block: int, slot: int, ticket: int, delay: int) -> None:
     """Find (ẑ − T(ẑ))ⱼ."""
     p, x = _project_and_minimise(split, block, slot)
-    projection, out = p.ravel(), x.ravel()
+    projection = p.ravel()
+    out = x.ravel()
     for i in range(out.size):
         out[i] = split.reflection * (projection[i] - out[i])
 
@@ -108,7 +110,7 @@ def stage(split: Splitting, block: int, slot: int, ticket: int, delay: int) -> N
         local = split.local[slot][: touched.size]
         forward(matrix, piece, part_of(matrix, piece, move), local)
         scatter(touched, local, change)
-    if acquire(split.crew, split.locks, _SOLVING):
+    if acquire(split.pool, split.locks, _SOLVING):
         split.invert(change, 1.0, 0, 0)
         store(split.locks, _SOLVING, 0)
 
@@ -117,7 +119,7 @@ def stage(split: Splitting, block: int, slot: int, ticket: int, delay: int) -> N
 def commit(split: Splitting, block: int, slot: int, ticket: int, delay: int) -> None:
     """Write zⱼ, and add to w. A lost addition would change the constraint, hence the lock."""
     fixed_point.commit(split.iterate, block, slot, ticket, delay)
-    if acquire(split.crew, split.locks, _WRITING):
+    if acquire(split.pool, split.locks, _WRITING):
         add_multiple(1.0, split.snapshots[slot].ravel(), split.w.ravel())
         store(split.locks, _WRITING, 0)
 

@@ -34,8 +34,11 @@ def rows_of(matrix: Submatrices, piece: int) -> Array:
 @kernel
 def adjoint(matrix: Submatrices, piece: int, local: Array, out: Array) -> None:
     """Set ``out`` to the piece's transpose times ``local``."""
-    at, (width, columns) = matrix.dense_at[piece], out.shape
-    data, places, indptr = matrix.data, matrix.places, matrix.indptr[matrix.cuts[piece] :]
+    at = matrix.dense_at[piece]
+    (width, columns) = out.shape
+    data = matrix.data
+    places = matrix.places
+    indptr = matrix.indptr[matrix.cuts[piece] :]
     flat = local.ravel()
     if at >= 0 and columns > 1:
         gemm(1.0, matrix.dense[at : at + width], False, local, False, 0.0, out)
@@ -58,8 +61,11 @@ def adjoint(matrix: Submatrices, piece: int, local: Array, out: Array) -> None:
 @kernel
 def forward(matrix: Submatrices, piece: int, x: Array, local: Array) -> None:
     """Set ``local`` to the piece times x. The zeros of a vector x cost nothing."""
-    at, (width, columns) = matrix.dense_at[piece], x.shape
-    data, places, indptr = matrix.data, matrix.places, matrix.indptr[matrix.cuts[piece] :]
+    at = matrix.dense_at[piece]
+    (width, columns) = x.shape
+    data = matrix.data
+    places = matrix.places
+    indptr = matrix.indptr[matrix.cuts[piece] :]
     if at >= 0 and columns > 1:
         gemm(1.0, matrix.dense[at : at + width], True, x, False, 0.0, local)
         return

@@ -13,7 +13,7 @@ from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.products import dot_rows
 from asyncprox.kernels.models.factorization.factor import Factor, copy_tile, zeros
 from asyncprox.kernels.runtime.atomics import fetch_add, load, store
-from asyncprox.kernels.runtime.workers import Crew, acquire, wait_for
+from asyncprox.kernels.runtime.workers import PoolState, acquire, wait_for
 
 LIVE = 0
 # The columns of `Snapshots.state`: the factor's version, the slots that hold the copy, and the
@@ -25,7 +25,7 @@ FINISH = Interface(types.none, types.int64)
 
 
 class Snapshots(Frame):
-    crew: Crew
+    pool: PoolState
     factor: Factor
     copies: Array  # (snapshots - 1, rank, length)
     state: Array  # (snapshots, STRIDE)
@@ -53,7 +53,7 @@ def values_of(shared: Snapshots, snapshot: int) -> Array:
 @kernel
 def hold(shared: Snapshots, slot: int) -> None:
     """Give a slot the factor's present version, or the newest copy if every copy is in use."""
-    if not acquire(shared.crew, shared.lock, 0):
+    if not acquire(shared.pool, shared.lock, 0):
         return
     state = shared.state
     newest = 1
@@ -118,10 +118,10 @@ def derive_together(shared: Snapshots, snapshot: int) -> None:
     chunks = shared.chunks.size - 1
     while load(state, _BEGUN) < 2 * chunks:
         step = fetch_add(state, _BEGUN, 1)
-        if step < 2 * chunks and wait_for(shared.crew, state, _FINISHED, step - step % chunks):
+        if step < 2 * chunks and wait_for(shared.pool, state, _FINISHED, step - step % chunks):
             _derive(shared, snapshot, step)
             fetch_add(state, _FINISHED, 1)
-    wait_for(shared.crew, state, _FINISHED, 2 * chunks)
+    wait_for(shared.pool, state, _FINISHED, 2 * chunks)
 
 
 @kernel

@@ -61,7 +61,7 @@ class Sides(Frame):
     second: Side
     stepping: Stepping
     restarted_at: int  # the ticket from which momentum has been building
-    longest_streak: int  # the epochs after which it stops building
+    max_momentum_age: int  # the epochs after which it stops building
     report_from: int  # the first ticket that fills in the report
 
 
@@ -162,8 +162,8 @@ def write(sides: Sides, block: int, slot: int, ticket: int, delay: int) -> None:
     if ticket >= sides.report_from:
         report(side, tile, slot, side.new_tiles)
     if side.momentum:
-        streak = max(ticket - sides.restarted_at, 0) // sides.stepping.blocks
-        weight = momentum_weight(min(streak, sides.longest_streak))
+        age = max(ticket - sides.restarted_at, 0) // sides.stepping.blocks
+        weight = momentum_weight(min(age, sides.max_momentum_age))
         for c in range(x.shape[0]):
             new = x[c]
             old = own.values[c, start:]

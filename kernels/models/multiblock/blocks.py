@@ -42,7 +42,7 @@ class Variables(Frame):
     lipschitz: Closures  # likewise
     estimates: Array  # (blocks,) the constant to try first; 0 before the first update
     momentum: bool
-    streaks: Array  # (blocks,) updates since the block's momentum restarted
+    momentum_ages: Array  # (blocks,) updates since the block's momentum restarted
     snapshots: Array  # (slots, entries)
     constants: Array  # (slots, STRIDE)
     gradients: Array  # (slots, largest block), like the next two
@@ -181,8 +181,8 @@ def commit(state: Variables, block: int, slot: int, ticket: int, delay: int) -> 
         onward = 0.0
         for i in range(values.size):
             onward += (new[i] - anchors[i]) * (new[i] - values[i])
-        state.streaks[block] = state.streaks[block] + 1 if onward >= 0.0 else 0
-        weight = momentum_weight(state.streaks[block])
+        state.momentum_ages[block] = state.momentum_ages[block] + 1 if onward >= 0.0 else 0
+        weight = momentum_weight(state.momentum_ages[block])
     for i in range(values.size):
         anchors[i] = extrapolated(new[i], values[i], weight)
         values[i] = new[i]
