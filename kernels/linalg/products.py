@@ -101,7 +101,8 @@ def _emit_combine(
     def strip(column: Any, width: int, mask: Any) -> None:
         columns = [builder.add(column, INDEX(v * lanes)) for v in range(width)]
         sums = [[vectors.register() for _ in columns] for _ in components]
-        with loop(builder, low, high) as row:
+        # The sums fill the registers. Unrolled, this loop is slower both to compile and to run.
+        with loop(builder, low, high, may_unroll=False) as row:
             if len(components) > 1:  # single rows come from sweeps, whose data are in the cache
                 cursor.advance(width * lanes)
             values = [vectors.load(data.at(row, at), mask, data.dtype) for at in columns]

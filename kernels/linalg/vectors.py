@@ -131,10 +131,19 @@ class Vectors:
 
 
 @contextlib.contextmanager
-def loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+def loop(
+    builder: Any, start: Any, stop: Any, step: int = 1, *, may_unroll: bool = True
+) -> Iterator[Any]:
     """Emit ``for index in range(start, stop, step)``."""
     with cgutils.for_range_slice(builder, start, stop, INDEX(step)) as (index, _):
         yield index
+        last_block = builder.block
+    if not may_unroll:
+        module = builder.module
+        hint = module.add_metadata(["llvm.loop.unroll.disable"])
+        hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+        hints.operands = hints, hint  # LLVM wants a loop's hints to begin with themselves
+        last_block.terminator.set_metadata("llvm.loop", hints)
 
 
 def specialise(builder: Any, count: Any, most: int, emit: Callable[[int], None]) -> None:
