@@ -139,7 +139,7 @@ class Factorization(Problem):
             if not isinstance(term, Prox):
                 raise TypeError(f"{name} must be a term such as prox.L1(1.0), not {term!r}")
             try:
-                term.bind(shape)
+                term.check_fit(shape)
             except ValueError as error:
                 raise ValueError(
                     f"{name} does not fit a factor of shape {shape}: {error}"

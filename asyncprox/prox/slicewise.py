@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,23 +26,29 @@ from asyncprox.prox.parameters import (
 
 class _Slicewise(Prox):
     axis: int | None
+    _parameter: ClassVar[str]  # the field that may have a value for each slice
 
     @property
     def separable(self) -> Separability:
         return "none" if self.axis is None else "columns" if self.axis == 0 else "rows"
 
-    def _check(self, name: str, checked: Callable[..., Any] = bounded) -> None:
+    def check_fit(self, shape: Shape) -> None:
+        self._per_slice(shape)
+
+    def _check(self, checked: Callable[..., Any] = bounded) -> None:
+        name = self._parameter
         checks.choice("axis", self.axis, (None, 0, 1))
         settle(self, **{name: checked(name, getattr(self, name), ndim=1)})
 
-    def _per_slice(self, name: str, shape: Shape) -> Array:
+    def _per_slice(self, shape: Shape) -> Array:
+        name = self._parameter
         if self.axis is None:
             return one_each(name, getattr(self, name), 1, "variable; give an axis")
         return one_each(name, getattr(self, name), (*shape, 1)[1 - self.axis], self.separable)
 
-    def _bind(self, rule: Any, name: str, shape: Shape, variant: bool) -> Closure:
+    def _bind(self, rule: Any, shape: Shape, variant: bool) -> Closure:
         axis = slicewise.WHOLE if self.axis is None else self.axis
-        parameter = self._per_slice(name, shape)
+        parameter = self._per_slice(shape)
         return PROX.bind(rule, slicewise.Slicewise(axis=axis, parameter=parameter, variant=variant))
 
     def _sums(self, x: Array) -> Array:
@@ -63,12 +69,13 @@ class L21(_Slicewise):
 
     weight: Any = 1.0
     axis: int | None = 0
+    _parameter = "weight"
 
     def __post_init__(self) -> None:
-        self._check("weight", norm_weights)
+        self._check(norm_weights)
 
     def dual_scale(self, v: Array) -> tuple[float, Array]:
-        weights = self._per_slice("weight", v.shape)
+        weights = self._per_slice(v.shape)
         free = (weights[:, None] if self.axis == 1 else weights) == 0
         excess = np.where(free, v.reshape(len(v), -1), 0.0).reshape(v.shape)
         return scale_within(np.sqrt(self._sums(v * v)), weights), excess
@@ -77,19 +84,20 @@ class L21(_Slicewise):
         return 0.0
 
     def bind(self, shape: Shape) -> Closure:
-        return self._bind(slicewise.rescale, "weight", shape, variant=False)
+        return self._bind(slicewise.rescale, shape, variant=False)
 
     def _value(self, x: Array) -> float:
-        return weighted_sum(self._per_slice("weight", x.shape), np.sqrt(self._sums(x * x)))
+        return weighted_sum(self._per_slice(x.shape), np.sqrt(self._sums(x * x)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Ball(_Slicewise):
     radius: Any = 1.0
     axis: int | None = None
+    _parameter = "radius"
 
     def __post_init__(self) -> None:
-        self._check("radius")
+        self._check()
 
     @property
     def is_indicator(self) -> bool:
@@ -100,13 +108,13 @@ class _Ball(_Slicewise):
 
     def _support(self, reaches: Array, shape: Shape) -> float:
         """Return the conjugate, given each slice's largest ⟨v, x⟩ at a radius of 1."""
-        return float(np.sum(self._per_slice("radius", shape) * reaches))
+        return float(np.sum(self._per_slice(shape) * reaches))
 
     def _largest(self, v: Array) -> Array:
         return v.reshape(len(v), -1).max(axis=self.axis)
 
     def _indicator(self, norms: Array, shape: Shape) -> float:
-        inside = np.all(norms <= self._per_slice("radius", shape) * (1.0 + INPUT_ROUNDING))
+        inside = np.all(norms <= self._per_slice(shape) * (1.0 + INPUT_ROUNDING))
         return 0.0 if inside else math.inf
 
 
@@ -122,7 +130,7 @@ class L2Ball(_Ball):
     """
 
     def bind(self, shape: Shape) -> Closure:
-        return self._bind(slicewise.rescale, "radius", shape, variant=True)
+        return self._bind(slicewise.rescale, shape, variant=True)
 
     def conjugate(self, v: Array) -> float:
         return self._support(np.sqrt(self._sums(v * v)), v.shape)
@@ -135,7 +143,7 @@ class L1Ball(_Ball):
     """The set Σ|xᵢ| ≤ radius. The parameters are those of `L2Ball`."""
 
     def bind(self, shape: Shape) -> Closure:
-        return self._bind(slicewise.project_l1, "radius", shape, variant=False)
+        return self._bind(slicewise.project_l1, shape, variant=False)
 
     def conjugate(self, v: Array) -> float:
         return self._support(self._largest(np.abs(v)), v.shape)
@@ -148,13 +156,13 @@ class Simplex(_Ball):
     """The set x ≥ 0, Σxᵢ = radius. The parameters are those of `L2Ball`."""
 
     def bind(self, shape: Shape) -> Closure:
-        return self._bind(slicewise.project_l1, "radius", shape, variant=True)
+        return self._bind(slicewise.project_l1, shape, variant=True)
 
     def conjugate(self, v: Array) -> float:
         return self._support(self._largest(v), v.shape)
 
     def _value(self, x: Array) -> float:
-        if np.any(self._sums(x) < self._per_slice("radius", x.shape) * (1.0 - INPUT_ROUNDING)):
+        if np.any(self._sums(x) < self._per_slice(x.shape) * (1.0 - INPUT_ROUNDING)):
             return math.inf
         return self._indicator(self._sums(np.abs(x)), x.shape)
 
@@ -179,12 +187,13 @@ class TopK(_Slicewise):
     k: Any
     axis: int | None = None
     nonnegative: bool = field(default=False, kw_only=True)
+    _parameter = "k"
 
     def __post_init__(self) -> None:
         if np.asarray(self.k).dtype.kind not in "iu":
             raise TypeError(f"k must be an integer, or one for each column or row, not {self.k!r}")
         checks.choice("nonnegative", self.nonnegative, (True, False))
-        self._check("k")
+        self._check()
         settle(self, k=self.k.astype(np.int64) if np.ndim(self.k) else int(self.k))
 
     @property
@@ -196,8 +205,8 @@ class TopK(_Slicewise):
         return True
 
     def bind(self, shape: Shape) -> Closure:
-        return self._bind(slicewise.keep_largest, "k", shape, variant=self.nonnegative)
+        return self._bind(slicewise.keep_largest, shape, variant=self.nonnegative)
 
     def _value(self, x: Array) -> float:
-        sparse = np.all(self._sums(x != 0) <= self._per_slice("k", x.shape))
+        sparse = np.all(self._sums(x != 0) <= self._per_slice(x.shape))
         return 0.0 if sparse and not (self.nonnegative and x.min() < 0) else math.inf
