@@ -1,5 +1,7 @@
 """The order in which blocks are updated."""
 
+import time
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -15,6 +17,15 @@ _MOST_UPDATES = 1 << 20  # in one batch, which bounds the memory of the order an
 def longest_interval(blocks: int) -> int:
     """Return the most epochs to run at a time, for an epoch of so many updates."""
     return max(1, _MOST_UPDATES // blocks)
+
+
+def split_interval(epochs: int, blocks: int, deadline: float) -> Iterator[int]:
+    """Yield the epochs of each part of an interval, until the `time.perf_counter` deadline."""
+    most = longest_interval(blocks)
+    for first in range(0, epochs, most):
+        yield min(most, epochs - first)
+        if time.perf_counter() > deadline:
+            return
 
 
 class BlockOrder:

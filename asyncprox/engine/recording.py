@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from asyncprox.engine.fingerprint import digest, fingerprint
+from asyncprox.engine.order import split_interval
 from asyncprox.engine.playing import Events
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Executor, Outcome, Request, Updates
@@ -78,6 +79,11 @@ class Recorder(Executor):
         self._started = time.perf_counter_ns()
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        self._builder.begin(epochs * updates.blocks, locked)
+        parts = split_interval(epochs, updates.blocks, self._pool.deadline)
+        return sum((self._record(updates, part, locked) for part in parts), Delays())
+
+    def _record(self, updates: Updates, epochs: int, locked: bool) -> Delays:
         order = updates.order.peek(epochs * updates.blocks)
         lock, reads_begun, reads_ended, writes = np.zeros((4, 1), np.int64)
         log = Log(
@@ -94,7 +100,6 @@ class Recorder(Executor):
         done = self._threads.run(logged, epochs, locked=locked).count
         events = Events(*(x[:done] for x in (order, log.worker, log.read, log.written, log.delay)))
         start, end = (1e-9 * (edge[:done] - self._started) for edge in (log.start, log.end))
-        self._builder.begin(order.size, locked)
         self._builder.add(events, start, end)
         # The stamps are exact where the threads' own count may be off by a write under way.
         return self._count(events.delays(done, locked))

@@ -1,6 +1,5 @@
 """The schedules that run on real threads."""
 
-import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +8,7 @@ import numpy as np
 from asyncprox import checks
 from asyncprox.engine.chunks import run_in_chunks
 from asyncprox.engine.keep_alive import KeepAlive, reachable
-from asyncprox.engine.order import longest_interval
+from asyncprox.engine.order import split_interval
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.program import Program
 from asyncprox.engine.protocol import Executor, Schedule, Updates
@@ -80,12 +79,8 @@ class Threads(Executor):
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
         delays = Delays()
-        most = longest_interval(updates.blocks)
-        for first in range(0, epochs, most):
-            asked = min(most, epochs - first)
-            delays += self._run_batch(updates, asked, locked or self._locked)
-            if time.perf_counter() > self._pool.deadline:
-                break
+        for part in split_interval(epochs, updates.blocks, self._pool.deadline):
+            delays += self._run_batch(updates, part, locked or self._locked)
         return self._count(delays)
 
     def _run_batch(self, updates: Updates, epochs: int, locked: bool) -> Delays:

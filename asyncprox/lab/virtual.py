@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncprox import checks
 from asyncprox.engine.delayed import DelayModel, Simulator
-from asyncprox.engine.order import BlockOrder
+from asyncprox.engine.order import BlockOrder, split_interval
 from asyncprox.engine.playing import Events, play
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Executor, Outcome, Request, Updates
@@ -110,6 +110,12 @@ class VirtualThreads(Executor):
         self._speeds = WorkerSpeeds(model.count)
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
+        if self._model.record:
+            self._builder.begin(epochs * updates.blocks, locked)
+        parts = split_interval(epochs, updates.blocks, self._pool.deadline)
+        return sum((self._simulate(updates, part, locked) for part in parts), Delays())
+
+    def _simulate(self, updates: Updates, epochs: int, locked: bool) -> Delays:
         order = updates.order.peek(epochs * updates.blocks)
         rng = np.random.default_rng([updates.order.seed, 2, self.delays.count])
         cost = self._costs(updates.blocks)[order] * rng.lognormal(0, self._model.jitter, order.size)
@@ -118,7 +124,6 @@ class VirtualThreads(Executor):
         done = self._play(updates, events, locked)
         start, end = self.virtual_time + line.start, self.virtual_time + line.end
         if self._model.record:
-            self._builder.begin(order.size, locked)
             self._builder.add(events, start, end)
         self.virtual_time = float(end[events.written < done].max(initial=self.virtual_time))
         self._most_blocks = max(self._most_blocks, updates.blocks)

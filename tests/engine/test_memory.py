@@ -74,3 +74,15 @@ def test_rare_checks_cost_no_memory(schedule):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6  # the order of all the updates would take a gigabyte
+
+
+@pytest.mark.filterwarnings("ignore::asyncprox.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "schedule", [ap.LockFree(record=True), ap.Delayed(ap.lab.Workers(3, record=True))]
+)
+@pytest.mark.parametrize(("epochs", "seconds"), [(60, None), (10**12, 0.02)])
+def test_a_long_interval_is_recorded_in_parts(schedule, epochs, seconds, monkeypatch):
+    monkeypatch.setattr("asyncprox.engine.order._MOST_UPDATES", 50)
+    run = functools.partial(ap.solve, lasso(), ap.SAPALM.published(), workers=2)
+    result = run(schedule=schedule, check_every=epochs, max_epochs=epochs, time_limit=seconds)
+    assert np.array_equal(run(schedule=ap.Replay(result.trace)).x, result.x)
