@@ -82,12 +82,6 @@ def _spare_buffers(openblas: Any) -> int:
     return max(_FEWEST_BUFFERS, 2 * own_threads) - own_threads
 
 
-@functools.cache
-def helper_permits() -> threading.Semaphore:
-    """Return what a helper of any pool holds while it works, so that solves may overlap."""
-    return threading.Semaphore(most_threads() - 1)
-
-
 def _set_shared_limit(library: Any, limit: int) -> None:
     # From version 3.8, threadpoolctl ignores all threads but the first that set a limit.
     getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
@@ -102,7 +96,19 @@ class _SharedHold:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders: dict[object, int] = {}  # the thread of each
+        self._helpers: set[int] = set()  # the threads that work for any of them
         self._to_restore: dict[Any, int] = {}
+
+    def admit_helper(self) -> bool:
+        with self._lock:
+            callers = set(self._holders.values()) - self._helpers
+            if has_room := len(callers) + len(self._helpers) < most_threads():
+                self._helpers.add(threading.get_ident())
+            return has_room
+
+    def dismiss_helper(self) -> None:
+        with self._lock:
+            self._helpers.remove(threading.get_ident())
 
     def enter(self, holder: object) -> None:
         with self._lock:
@@ -125,6 +131,7 @@ class _SharedHold:
         """Only the forking thread lives on in a child process."""
         self._lock = threading.Lock()
         this = threading.get_ident()
+        self._helpers &= {this}
         self._holders = {holder: this for holder, at in self._holders.items() if at == this}
         self._lift_if_free()
 
@@ -137,7 +144,6 @@ class _SharedHold:
 
 _hold = _SharedHold()
 register_at_fork(after_in_child=_hold.forget_other_threads)
-register_at_fork(after_in_child=helper_permits.cache_clear)
 
 
 @contextlib.contextmanager
@@ -157,6 +163,15 @@ def single_threaded_blas(work: float = math.inf) -> Iterator[None]:
         for swap in _libraries()[1]:
             undo.callback(swap, swap(1))
         yield
+
+
+def help_if_room(job: Callable[[], object]) -> None:
+    """Do a helper's job, unless all the solves together already have `most_threads` at work."""
+    if _hold.admit_helper():
+        try:
+            job()
+        finally:
+            _hold.dismiss_helper()
 
 
 def limit_this_thread() -> None:

@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from asyncprox.engine.blas import (
-    helper_permits,
+    help_if_room,
     limit_this_thread,
     most_threads,
     single_threaded_blas,
@@ -242,15 +242,12 @@ class Pool:
 
     def _serve(self, worker: int, inbox: queue.SimpleQueue[Any]) -> None:
         limit_this_thread()
-        permits = helper_permits()
         while (job := inbox.get()) is not None:
-            if permits.acquire(blocking=False):  # or else the other workers do its share
-                try:
-                    job(worker)
-                except BaseException as error:
-                    self._errors.append(error)
-                    self.state.aborted[0] = 1
-                permits.release()
+            try:
+                help_if_room(functools.partial(job, worker))  # or else the others do its share
+            except BaseException as error:
+                self._errors.append(error)
+                self.state.aborted[0] = 1
             del job  # or a waiting thread would keep its last job's arrays alive
 
 

@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from asyncprox.engine.blas import limit_this_thread, single_threaded_blas
+from asyncprox.engine.blas import limit_this_thread, most_threads, single_threaded_blas
 from asyncprox.engine.cores import logical_cores, usable_cores
 from asyncprox.engine.result import Result
 from asyncprox.estimators.group_lasso_path import alpha_grid
@@ -91,7 +91,7 @@ class ChosenAlpha(GroupModel):
     ) -> Array:
         """Return the error of each α on each fold."""
         options = self._solve_options()
-        threads = min(options["workers"] or usable_cores(), logical_cores())
+        threads = min(options["workers"] or usable_cores(), logical_cores(), most_threads())
         side_by_side = min(threads, len(folds))
         abandoned = Event()
         options |= {"workers": threads // side_by_side, "callback": lambda _: abandoned.is_set()}

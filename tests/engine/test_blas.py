@@ -125,23 +125,24 @@ def test_192_cores_get_no_more_threads_than_openblas_has_buffers(build, threads,
     assert blas.most_threads.__wrapped__() == threads
 
 
-def test_overlapping_pools_share_the_permits(monkeypatch):
-    permits = threading.Semaphore(2)
-    monkeypatch.setattr("asyncprox.engine.pool.helper_permits", lambda: permits)
+def test_overlapping_pools_and_their_callers_share_the_buffers(monkeypatch):
+    monkeypatch.setattr(blas, "most_threads", lambda: 5)
+    all_begun = threading.Barrier(3)
     monkeypatch.setattr("asyncprox.engine.pool.logical_cores", lambda: 8)
     working, counts = set(), []
 
     def job(item):
         working.add(threading.current_thread())
-        counts.append(sum(thread.name.startswith("asyncprox") for thread in working.copy()))
+        counts.append(len(working))
         time.sleep(0.002)
         working.remove(threading.current_thread())
         return item
 
     def solve(_):
         with Pool(8) as pool:
+            all_begun.wait()
             return pool.map(job, range(40))
 
     with ThreadPoolExecutor(3) as callers:
         assert list(callers.map(solve, range(3))) == [list(range(40))] * 3
-    assert max(counts) <= 2
+    assert max(counts) <= 5
