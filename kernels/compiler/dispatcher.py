@@ -29,7 +29,8 @@ def compiles_separately() -> bool:
     if choice not in ("", "numba"):
         raise ValueError(f"ASYNCPROX_COMPILER must be 'numba' or unset, not {choice!r}")
     first, last = TESTED_NUMBA
-    if choice or not first <= numba.version_info.short <= last:
+    series = numba.version_info.short  # of None, for a build from an untagged source
+    if choice or None in series or not first <= series <= last:
         return False
     try:
         from asyncprox.kernels.compiler.self_test import compile_and_call
