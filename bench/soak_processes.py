@@ -19,7 +19,7 @@ import numpy as np
 import asyncprox as ap
 
 SOLVE = """
-import signal, numpy as np, asyncprox as ap
+import os, signal, numpy as np, asyncprox as ap
 
 def time_out(*_):
     raise TimeoutError
@@ -34,32 +34,34 @@ signal.signal(signal.SIGALRM, time_out)
 try:
     print(flush=True)
     solve()
-    signal.pause()
+    os._exit(3)  # no signal came in time
 except (TimeoutError, KeyboardInterrupt):
     solve()
 """
-CHECK = SOLVE.replace("signal.pause()", "pass")
+TOO_LATE = 3
+CHECK = SOLVE.replace(f"os._exit({TOO_LATE})", "pass")
 
 
 def threaded_fits(count):
-    """Fit each estimator on three workers, in three threads at once, and compare with one."""
+    """Fit each model on three workers, in three threads at once, and compare with one."""
     rng = np.random.default_rng(0)
     X = rng.random((700, 5)) @ rng.random((5, 620)) + rng.random((700, 620))
     y = X[:, :3].sum(axis=1)
+    lasso = ap.Composite(ap.smooth.LeastSquares(X[:, :200] - X[:, 200:400], y), ap.prox.L1(9), 20)
     fits = [
+        lambda jobs: ap.solve(lasso, ap.SAPALM(), workers=jobs, tol=1e-9).x,
         lambda jobs: ap.SparsePCA(5, alpha=1, n_jobs=jobs, random_state=0).fit(X).components_,
         lambda jobs: ap.NMF(5, n_jobs=jobs, random_state=0).fit(X).components_,
         lambda jobs: ap.RobustPCA(n_jobs=jobs, tol=1e-3).fit(X[:, :60]).sparse_,
         lambda jobs: ap.GroupLassoCV(5, alphas=5, cv=3, n_jobs=jobs).fit(X[:, :100], y).coef_,
     ]
+    kinds = [number % len(fits) for number in range(count)]
+    with ThreadPoolExecutor(3) as threads:  # first, so that the threads load the kernels too
+        results = list(threads.map(lambda kind: fits[kind](3), kinds))
     expected = [fit(1) for fit in fits]
-
-    def agrees(number):
-        kind = number % len(fits)
-        return np.allclose(fits[kind](3), expected[kind], atol=1e-3)
-
-    with ThreadPoolExecutor(3) as threads:
-        return sum(threads.map(agrees, range(count)))
+    print("The GIL is", "on" if getattr(sys, "_is_gil_enabled", lambda: True)() else "off")
+    pairs = zip(results, kinds, strict=True)
+    return sum(np.allclose(result, expected[kind], atol=1e-3) for result, kind in pairs)
 
 
 def interrupted_compilations(count):
@@ -81,8 +83,8 @@ def interrupted_compilations(count):
         started = time.perf_counter()
         process.wait()
         length = time.perf_counter() - started
-        sound = 0
-        for _ in range(count):
+        sound = []
+        while len(sound) < count:
             for file in folder.rglob("*.nbc"):
                 file.unlink()
             number = random.choice([signal.SIGINT, signal.SIGALRM, signal.SIGKILL])
@@ -90,8 +92,9 @@ def interrupted_compilations(count):
             time.sleep(random.uniform(0, length))
             process.send_signal(number)
             ending = -number if number == signal.SIGKILL else 0
-            sound += process.wait(300) == ending and start(CHECK).wait(300) == 0
-        return sound
+            if process.wait(300) != TOO_LATE:
+                sound.append(process.returncode == ending and start(CHECK).wait(300) == 0)
+        return sum(sound)
 
 
 def main():
