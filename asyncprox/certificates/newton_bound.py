@@ -9,6 +9,7 @@ from asyncprox.certificates.hessians import LossHessian
 from asyncprox.certificates.newton import NewtonStep, newton_step
 from asyncprox.certificates.objective import PYTHON_WORK, Objective, Point
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.rounding import SUM_ROUNDING
 from asyncprox.smooth.losses import LinearLoss
 
 # A direct solve may take the operations of this many gradients, with their Python. BLAS does them
@@ -35,7 +36,9 @@ def newton_bound(objective: Objective, point: Point, enough: float) -> NewtonBou
     x = point.x
     hessian = point.hessian
     groups = objective.pieces
-    steps = objective.long_steps(point)
+    # A shorter step would leave to the rounding of x a slope that matters over x's own size.
+    shortest = SUM_ROUNDING * groups.norms(x) ** 2 / enough if enough else 0.0
+    steps = np.maximum(objective.long_steps(point), shortest)
     by_row = steps[groups.labels, None]
 
     def moves(to: Array) -> Array:

@@ -34,9 +34,6 @@ def feasible_points(point: Point, iterations: int, leeway: float = 1.0) -> Itera
     def is_met(violation: Array) -> bool:
         return bool(np.all(np.abs(violation) <= noise))
 
-    if is_met(point.violation):
-        yield point.x
-        return
     # Slack takes up the violation of its rows. A term that does not separate is dearer to
     # evaluate, and a set may have no room.
     x, violation = point.x, point.violation
@@ -55,6 +52,9 @@ def feasible_points(point: Point, iterations: int, leeway: float = 1.0) -> Itera
                 if not (kind[0] or model.singletons.all()) and math.isfinite(model.value(x)):
                     return
                 break
+    if is_met(point.violation):
+        yield point.x
+        return
 
     # The first way pays by skipping the columns that kinks hold, which an operator cannot do.
     for kinks, pins in _WAYS[A.matrix_free :]:
