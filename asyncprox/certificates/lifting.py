@@ -9,10 +9,11 @@ import math
 import numpy as np
 import scipy.linalg
 
+from asyncprox.certificates.barrier import minimise_with_barrier
 from asyncprox.certificates.penalty import FlatPenalty
 from asyncprox.certificates.proximal_newton import Metric, ModelSolution, minimise_model
 from asyncprox.kernels.frames import Array
-from asyncprox.prox import L1, L21, Prox, TotalVariation, Zero
+from asyncprox.prox import L1, L21, PSD, LogDet, Prox, TotalVariation, Zero
 
 
 class Lifting:
@@ -49,6 +50,9 @@ class Lifting:
         self, metric: Metric, x: Array, gradient: Array, enough: float
     ) -> ModelSolution:
         """Do what `minimise_model` does, for the penalty as it was given."""
+        term, entries = self._terms[0]
+        if isinstance(term, PSD | LogDet) and entries.size == self.size:
+            return minimise_with_barrier(term, metric, x.reshape(entries.shape), gradient, enough)
         if self.size == x.size:
             return minimise_model(self._penalty, metric, x, gradient, enough)
         K = np.subtract(*np.eye(x.size)[self._neighbours.T])

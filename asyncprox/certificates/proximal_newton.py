@@ -18,7 +18,8 @@ from asyncprox.certificates.penalty import FlatPenalty
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import EPS, ROOT_ROUNDING, TINY
 
-_GROWTH = 100.0  # of the proximal steps, from one to the next
+#: Of the proximal steps, from one to the next.
+GROWTH = 100.0
 _INEXACT = 0.1  # the error allowed in a step, as a share of its progress
 _MOST_ITERATIONS = 25  # of the proximal point method, and of Newton's for each of its steps
 
@@ -50,6 +51,22 @@ class ModelSolution:
     height: float = math.inf
     most_fall: float = math.inf
 
+    def offer_point(self, x: Array, fall: float, margin: float = 0.0) -> None:
+        """Keep a point that is better by more than the margin."""
+        if fall > self.fall + margin:
+            self.x = x
+            self.fall = fall
+
+    def offer_plane(
+        self, subgradient: Array, height: float, gradient: Array, metric: Metric
+    ) -> None:
+        """Keep a plane that shows more."""
+        most_fall = height + np.sum(((gradient + subgradient) @ metric.inverse_root) ** 2) / 2
+        if most_fall < self.most_fall:
+            self.subgradient = subgradient
+            self.height = height
+            self.most_fall = most_fall
+
 
 def minimise_model(
     penalty: FlatPenalty, metric: Metric, x: Array, gradient: Array, enough: float
@@ -61,9 +78,10 @@ def minimise_model(
     dual = _Dual(penalty, metric.root, x, gradient)
     best = ModelSolution(x, 0.0, np.zeros(x.size))
     diagonal = np.sum(metric.root**2, axis=0)
+    softness = np.sum(metric.inverse_root**2, axis=1)
     steps = 1 / penalty.largest(diagonal)
     longest = penalty.largest(1 / diagonal) / EPS
-    reach = _GROWTH**2
+    reach = GROWTH**2
     value = penalty.value(x)
     centre = x
     failures = 0
@@ -73,30 +91,26 @@ def minimise_model(
         move = point - x
         saving = value - penalty.value(point)
         fall = saving - gradient @ move - np.sum((metric.root @ move) ** 2) / 2
-        if fall > best.fall + enough / _GROWTH:  # a gain that is only rounding may lead far astray
-            best.x = point
-            best.fall = fall
-        height = abs(saving + subgradient @ move)
-        most_fall = height + np.sum(((gradient + subgradient) @ metric.inverse_root) ** 2) / 2
-        if most_fall < best.most_fall:
-            best.subgradient = subgradient
-            best.height = height
-            best.most_fall = most_fall
+        best.offer_point(point, fall, enough / GROWTH)  # a gain of rounding may lead far astray
+        # A short step leaves a slope to the rounding of x, and the model may fall along that error.
+        error = EPS * penalty.largest(abs(point)) / steps
+        hidden = error[penalty.labels] ** 2 @ softness / 2
+        best.offer_plane(subgradient, abs(saving + subgradient @ move) + hidden, gradient, metric)
         failures += not solved
         if best.most_fall - best.fall < max(enough, _INEXACT * best.fall) or failures > 2:
             break
         if not solved:
             dual = earlier
-            steps = 3 * steps / _GROWTH
-            reach /= _GROWTH
+            steps = 3 * steps / GROWTH
+            reach /= GROWTH
             continue
         centre = point
         # A piece loses its digits beside step·subgradient, so their ratio, the reach, grows last.
         pull = penalty.largest(abs(subgradient) * (point != 0))
         even = np.where(pull > 0, penalty.largest(abs(point)) / pull, math.inf)
         if not failures and np.all(_INEXACT * np.minimum(reach * even, longest) < steps):
-            reach = min(_GROWTH * reach, 1 / ROOT_ROUNDING)
-        steps = np.minimum(_GROWTH * steps, np.minimum(reach * even, longest))
+            reach = min(GROWTH * reach, 1 / ROOT_ROUNDING)
+        steps = np.minimum(GROWTH * steps, np.minimum(reach * even, longest))
     return best
 
 
@@ -125,7 +139,7 @@ class _Dual:
             point = self._penalty.prox(ahead, steps)
             residual = self._root @ (point - self._x) - self._u
             progress = np.sum((point - centre) ** 2 / by_entry)
-            solved = bool(residual @ residual <= _INEXACT * progress + enough / _GROWTH)
+            solved = bool(residual @ residual <= _INEXACT * progress + enough / GROWTH)
             if solved or not np.isfinite(residual).all():
                 break
             factor = self._root * np.sqrt(by_entry) @ self._penalty.jacobian_root(ahead, steps)
@@ -156,6 +170,6 @@ class _Dual:
         first = derivative(0.0)
         if not first < 0:
             return 0.0
-        if derivative(1.0) > -first / _GROWTH:
+        if derivative(1.0) > -first / GROWTH:
             brentq(derivative, 0.0, 1.0, xtol=TINY, rtol=4 * EPS, disp=False)
         return min(beyond)
