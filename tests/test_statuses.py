@@ -5,6 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+from convex_problems import draw
 from convex_statements import STATEMENTS, Opaque, partial_gradient, trial
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -20,7 +21,6 @@ def test_no_statement_gets_a_false_status(seed):
     assert outcomes and not [str(run) for run in outcomes if run.verdict in ("false", "error")]
 
 
-# Raw columns under terms with no face, a far start, an empty column, and an image's inexact prox.
 @pytest.mark.parametrize("seed", [10301, 10639, 10741])
 def test_the_constant_in_a_logistic_loss_is_not_taken_for_a_slope(seed):
     outcomes = trial(seed, ["composite", "split", "slack"])
@@ -38,6 +38,37 @@ def test_an_unknown_that_does_not_matter_does_not_set_the_level_of_zero():
     assert [outcome.verdict for outcome in outcomes] == ["solved"] * 2
 
 
+def test_a_slope_is_not_lost_in_the_rounding_of_an_unknown_that_does_not_matter():
+    problem = draw(20055)  # logistic on a simplex, with timestamps and an empty column
+    A = problem.A[:, problem.A.any(axis=0)]
+    lengths, w = np.linalg.norm(A, axis=0), cp.Variable(A.shape[1], nonneg=True)
+    within = [w @ (1 / lengths) <= problem.penalty.radius]  # the empty column takes the rest
+    best = cp.Problem(cp.Minimize(problem.loss.twin(A / lengths @ w)), within).solve(cp.CLARABEL)
+    for run in trial(20055):
+        assert (run.status, run.objective) == ("converged", pytest.approx(best, rel=1e-4)), run
+
+
+@pytest.mark.parametrize(
+    ("seed", "statement"), [(10415, "composite_operator"), (10318, "slack_operator")]
+)
+def test_a_point_far_along_a_flat_direction_is_not_taken_for_a_solution(seed, statement):
+    (outcome,) = trial(seed, [statement])
+    assert outcome.verdict == "solved", outcome
+
+
+@pytest.mark.parametrize("seed", [10001, 10149, 10423, 10733])
+def test_semidefinite_matrices_on_raw_columns(seed):
+    outcomes = trial(seed, ["composite", "multiblock", "split", "slack"])
+    assert [run.verdict for run in outcomes] == ["solved"] * 4, list(map(str, outcomes))
+
+
+@pytest.mark.parametrize("seed", [10016, 10127, 10479])
+def test_an_affine_set_under_an_operator(seed):
+    (outcome,) = trial(seed, ["slack_operator"])
+    assert outcome.verdict == "solved", outcome
+
+
+# Raw columns under terms with no face, a far start, an empty column, and an image's inexact prox.
 @pytest.mark.parametrize("seed", [0, 5, 11, 17, 113, 225])
 def test_descent_finishes_where_short_steps_cannot(seed):
     outcomes = trial(seed, ["composite", "custom", "multiblock"])

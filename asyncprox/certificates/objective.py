@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -117,7 +118,7 @@ class Objective(DualObjective):
     def prox(self, x: Array, steps: Array | None = None) -> Array:
         """Return the penalty's prox with a step for each piece, or with none the projection."""
 
-    @functools.cached_property
+    @property
     @abstractmethod
     def flat_penalty(self) -> FlatPenalty:
         """The penalty, as a function of the entries of x."""
@@ -195,3 +196,34 @@ class Objective(DualObjective):
         """
         curvature = positive(point.hessian.diagonal).reshape(point.x.shape).min(axis=1)
         return 1 / np.minimum.reduceat(curvature[self.pieces.members], self.pieces.starts[:-1])
+
+
+class FlatObjective(Objective):
+    """An f that is known by its values and gradients at a flat x. A point's x is one column."""
+
+    def __init__(self, penalty: FlatPenalty, start: Array, diagonal: Array, work: float) -> None:
+        self._penalty = penalty
+        self.pieces = penalty.pieces
+        self.work = work
+        self.diagonal = diagonal
+        self.start = self.at(start)
+
+    @property
+    def flat_penalty(self) -> FlatPenalty:
+        return self._penalty
+
+    @abstractmethod
+    def _value(self, x: Array) -> float:
+        """Return f at a flat x."""
+
+    def at(self, x: Array) -> Point:
+        flat = x.flatten()
+        value = self._value(flat)
+        gradient = self._gradient(flat)[:, None]
+        owner = weakref.proxy(self)  # a cycle would keep the copies of the data after the solve
+        return Point(owner, flat[:, None], value, gradient, self.flat_penalty.value(flat))
+
+    def prox(self, x: Array, steps: Array | None = None) -> Array:
+        penalty = self._penalty
+        flat = penalty.project(x.ravel()) if steps is None else penalty.prox(x.ravel(), steps)
+        return flat.reshape(x.shape)

@@ -1,9 +1,9 @@
 """A run on a `Constrained` problem that goes on with other methods when its own is slow or fails.
 
-There are two kinds of method. `InteriorPoint` and `NewtonALM` take few, costly steps, and either
-succeed or are exhausted. Each starts once the epochs have cost as much as it would, so the whole
-takes about twice as long as the better method alone. First-order methods never finish trying.
-When one stalls or diverges, the next goes on from the best point with a fresh ρ.
+There are two kinds of method. `InteriorPoint`, `Elimination` and `NewtonALM` take few, costly
+steps, and either succeed or are exhausted. Each starts once the epochs have cost as much as it
+would, so the whole takes about twice as long as the better method alone. First-order methods never
+finish trying. When one stalls or diverges, the next goes on from the best point with a fresh ρ.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ from typing import NamedTuple
 from asyncprox.certificates.status import Measurement, Status
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.kernels.frames import Array
+from asyncprox.methods.elimination import Elimination, elimination_is_affordable
 from asyncprox.methods.interior_point import InteriorPoint
 from asyncprox.methods.newton_alm import NewtonALM, newton_is_affordable
 from asyncprox.models.quadratic.system import OVERHEAD, is_affordable
@@ -51,7 +52,11 @@ class Handover(Run):
         self._run = first.start(problem, context)
         in_time = functools.partial(is_affordable, deadline=context.pool.deadline)
         self._resorts: dict[Method, Callable[..., bool]]
-        self._resorts = {InteriorPoint(): in_time, NewtonALM(): newton_is_affordable}
+        self._resorts = {
+            InteriorPoint(): in_time,
+            Elimination(): elimination_is_affordable,
+            NewtonALM(): newton_is_affordable,
+        }
         self._resorts.pop(first, None)
         self._others = list(others)
         self._epochs = 0.0
@@ -122,7 +127,7 @@ class Handover(Run):
         for method, is_due in self._resorts.items():
             if is_due(self._problem, self._epochs, at_once=failed):
                 del self._resorts[method]
-                self._start(method, warm=False)
+                self._start(method, warm=not isinstance(method, InteriorPoint))
                 return True
         if failed and takes_turns and self._others:
             self._others.append(self._others.pop(0))

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from asyncprox.certificates.constrained import Certificate
 from asyncprox.certificates.constrained.model import Point
-from asyncprox.certificates.status import Measurement, Status, allowed_gap
+from asyncprox.certificates.status import Measurement, allowed_gap
 from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.kernels.frames import Array
+from asyncprox.models.constrained.last_resort import LastResortRun
 from asyncprox.models.constrained.multipliers import NewtonMultipliers
 from asyncprox.models.quadratic.system import ALWAYS_AFFORDABLE, step_budget
 from asyncprox.problems.constrained import Constrained
@@ -41,11 +39,9 @@ def newton_is_affordable(problem: Constrained, epochs: float, *, at_once: bool =
     return cost <= min(step_budget(problem.work, epochs, at_once), _PASSES**2 * ALWAYS_AFFORDABLE)
 
 
-class _Run(Run):
+class _Run(LastResortRun):
     def __init__(self, problem: Constrained, context: Context) -> None:
-        self._problem = problem
-        self._context = context
-        self._certificate = Certificate(problem)
+        super().__init__(problem, context)
         self._iteration = NewtonMultipliers(self._certificate.model)
         self._state = Measurement(self._certificate.model.value(self._iteration.x), 1.0)
 
@@ -53,35 +49,16 @@ class _Run(Run):
     def exhausted(self) -> bool:
         return self._iteration.updates >= _MOST_UPDATES or self._state.is_broken
 
-    def interval(self) -> int:
-        return 1
+    def _stacked(self) -> tuple[Array, Array]:
+        return self._iteration.x, self._iteration.y
 
-    def advance(self, epochs: int) -> float:
-        for done in range(epochs):
-            if self._state.residual < self._context.tol or self.exhausted:
-                break
-            if done and self._context.pool.overdue():
-                return done
-            if self._iteration.step():
-                self._judge()
-        return epochs
+    def _step(self) -> None:
+        if self._iteration.step():
+            self._judge()
 
-    def measure(self) -> Measurement:
-        return self._state
-
-    def certify(self) -> Measurement:
-        return self._state
-
-    def solution(self) -> tuple[list[Array], Array | None]:
-        return self._problem.unstack(self._iteration.x, self._iteration.y)
-
-    def advice(self, status: Status) -> str:
-        return self._certificate.advice(self._iteration.x, self._context.tol)
-
-    @np.errstate(all="ignore")
     def _judge(self) -> None:
         """Ask the certificate, which costs several steps, unless the objective is still moving."""
-        x, y = self._iteration.x, self._iteration.y
+        x, y = self._stacked()
         tol = self._context.tol
         earlier = self._state.objective
         point = Point(self._certificate.model, x, y)

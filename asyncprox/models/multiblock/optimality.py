@@ -1,13 +1,11 @@
 """How far a point of a stacked model is from a minimum."""
 
-import functools
 import math
-import weakref
 
 import numpy as np
 
 from asyncprox.certificates.gaps import certified_residual
-from asyncprox.certificates.objective import Objective, Point
+from asyncprox.certificates.objective import FlatObjective
 from asyncprox.certificates.penalty import FlatPenalty
 from asyncprox.certificates.search import Bracket, Search
 from asyncprox.kernels.frames import Array
@@ -42,35 +40,18 @@ class CheckedPoint:
             self.residual = model.residual(point, self.objective, moves, sizes, self.size)
 
 
-class StackedObjective(Objective):
-    """A stacked model as the certificates see it. Its x is one column."""
+class StackedObjective(FlatObjective):
+    """A stacked model as the certificates see it."""
 
     def __init__(self, model: StackedModel, first: CheckedPoint) -> None:
         self._model = model
-        self.pieces = self.flat_penalty.pieces
-        self.work = model.work
-        self.diagonal = 1 / first.steps
-        self.start = self.at(first.point)
+        super().__init__(FlatPenalty(model.terms()), first.point, 1 / first.steps, model.work)
 
-    @functools.cached_property
-    def flat_penalty(self) -> FlatPenalty:
-        return FlatPenalty(self._model.terms())
-
-    def at(self, x: Array) -> Point:
-        flat = x.flatten()
-        penalty = self.flat_penalty.value(flat)
-        value = self._model.smooth_value(self._model.views(flat.copy()))
-        return Point(
-            weakref.proxy(self), flat[:, None], value, self._gradient(flat)[:, None], penalty
-        )
+    def _value(self, x: Array) -> float:
+        return self._model.smooth_value(self._model.views(x.copy()))
 
     def _gradient(self, x: Array) -> Array:
         return self._model.gradient(x)[0]
-
-    def prox(self, x: Array, steps: Array | None = None) -> Array:
-        penalty = self.flat_penalty
-        flat = penalty.project(x.ravel()) if steps is None else penalty.prox(x.ravel(), steps)
-        return flat.reshape(x.shape)
 
 
 class Stopping:
