@@ -11,31 +11,33 @@ import sys
 
 import backend_peers
 import numpy as np
-from backend_peers import JOBS, objectives, ours, race
+from backend_peers import DESIGNS, JOBS, objectives, ours, race
 from common import medians, parser, print_hardware, print_table
 from sklearn.linear_model import Lasso
 
 import asyncprox as ap
 
-PEERS = ["sklearn", "skglm", "celer", "adelie"]
+PEERS = ["adelie", "sklearn", "skglm", "celer"]
 SHAPES = ["200x20", "2000x200", "200000x200", "1000x50000"]
 
 
-def penalties(job, X, y):
-    """Return a twentieth of the largest α, a path down to a hundredth, or scikit-learn's C = 1."""
+def penalties(job, X, y, design="factor"):
+    """Return a share of the largest α, a path down to a hundredth, or scikit-learn's C = 1."""
     if job == "l2_logistic":
         return np.array([1 / len(y)])
     largest = abs((y - y.mean()) @ X).max() / len(y)
-    return largest * (np.geomspace(1, 0.01, 100) if job == "path" else np.array([0.05]))
+    return largest * (
+        np.geomspace(1, 0.01, 100) if job == "path" else np.array(DESIGNS[design][-1:])
+    )
 
 
 def our_times(shape, arguments):
     """Return our time for each job, and its penalties with their optima."""
-    X, y, labels = backend_peers.data(*shape, arguments.seed)
+    X, y, labels = backend_peers.data(*shape, arguments.seed, arguments.design)
     times, problems = {}, {}
     for job in arguments.jobs:
         target = labels if "logistic" in job else y
-        alphas = penalties(job, X, target)
+        alphas = penalties(job, X, target, arguments.design)
         best = objectives(job, X, target, alphas, *ours(job, X, target, alphas, 1e-9))
         times[job] = race("ours", job, X, target, alphas, best, arguments.repeats, np.inf)
         problems[job] = alphas.tolist(), best.tolist()
@@ -52,7 +54,9 @@ def cell(found):
 def compare(shape, arguments):
     own, problems = our_times(shape, arguments)
     request = {"names": arguments.peers, "problems": problems, "shape": shape}
-    request |= {name: getattr(arguments, name) for name in ("seed", "repeats", "patience")}
+    request |= {
+        name: getattr(arguments, name) for name in ("seed", "design", "repeats", "patience")
+    }
     command = [arguments.python, backend_peers.__file__]
     output = subprocess.check_output(command, input=json.dumps(request), text=True)
     peers = json.loads(output.splitlines()[-1])
@@ -83,6 +87,7 @@ def compare_bare_solve():
 def main():
     options = parser(__doc__)
     options.add_argument("--shapes", nargs="+", default=SHAPES, help="such as 200x20")
+    options.add_argument("--design", choices=DESIGNS, default="factor")
     options.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
     options.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     options.add_argument("--python", default=sys.executable, help="of the peers' environment")

@@ -12,17 +12,28 @@ import time
 import warnings
 
 import numpy as np
+import scipy.signal
 
 JOBS = ["lasso", "path", "l1_logistic", "l2_logistic"]
 ACCURACY = 1e-6
+#: Each design's correlation of neighbouring features, the weight of a factor that all share, the
+#: most features in the signal, and the single fits' α as a share of the largest.
+DESIGNS = {
+    "factor": (0.0, 0.5, 50, 0.05),
+    "chain": (0.9, 0.0, 200, 0.01),
+    "independent": (0.0, 0.0, 10, 0.2),
+}
 
 
-def data(n, p, seed):
-    """Return features that share a factor, a noisy sparse signal, and its signs as 0 and 1."""
+def data(n, p, seed, design="factor"):
+    """Return Gaussian features, a noisy sparse signal, and its signs as 0 and 1."""
+    correlation, factor, most, _ = DESIGNS[design]
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
-    X += 0.5 * rng.standard_normal((n, 1))
-    used = rng.choice(p, min(p // 4, 50), replace=False)
+    if correlation:
+        X = scipy.signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], X)
+    X += factor * rng.standard_normal((n, 1))
+    used = rng.choice(p, min(p // 4, most), replace=False)
     signal = X[:, used] @ rng.standard_normal(used.size)
     y = signal + signal.std() / 2 * rng.standard_normal(n)
     return X, y, (y > 0).astype(float)
@@ -136,20 +147,23 @@ def race(name, job, X, y, alphas, best, repeats, patience):
     return None
 
 
-def race_all(names, problems, shape, seed, repeats, patience):
+def race_all(names, problems, shape, seed, design, repeats, patience):
     """Return each installed solver's times. Each gets X in the order that it is built for."""
-    X, y, labels = data(*shape, seed)
+    X, y, labels = data(*shape, seed, design)
     by_columns = np.asfortranarray(X)
     times = {name: {} for name in names if importlib.util.find_spec(name)}
-    for name, own in times.items():
-        for job, (alphas, best) in problems.items():
+    for job, (alphas, best) in problems.items():
+        limit = patience
+        for name, own in times.items():
             by_rows = name == "sklearn" and "logistic" in job
             target = labels if "logistic" in job else y
             given = X if by_rows else by_columns, target, np.array(alphas), np.array(best)
             try:
-                own[job] = race(name, job, *given, repeats, patience)
+                own[job] = race(name, job, *given, repeats, limit)
             except NotImplementedError:
                 continue
+            if own[job] and own[job][1]:  # a far slower peer need not finish
+                limit = min(limit, 0.1 + 1.5 * own[job][0])
     return times
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from asyncprox.estimators.shifted_losses import CheckedSquares, ShiftedLogistic, ShiftedSquares
 from asyncprox.kernels.frames import Array
-from asyncprox.models.composite.dense import DenseMatrix, pool_for
+from asyncprox.models.dense import DenseMatrix, pool_for
 from asyncprox.prox.parameters import settle
 from asyncprox.smooth import Logistic
 from asyncprox.smooth.losses import LinearLoss

@@ -15,9 +15,9 @@ from asyncprox.engine.schedules import Locked
 from asyncprox.estimators.design import Design
 from asyncprox.estimators.group_lasso_solvers import GroupProblem
 from asyncprox.kernels.frames import Array
-from asyncprox.models.composite.dense import DenseMatrix, pool_for
 from asyncprox.models.composite.gram_path import gram_path
 from asyncprox.models.composite.path import PathFollower
+from asyncprox.models.dense import DenseMatrix, pool_for
 from asyncprox.plotting import axes
 from asyncprox.prox.group_lasso import GroupLassoPenalty
 from asyncprox.prox.parameters import bounded
@@ -96,16 +96,15 @@ def fits_along(
     unpenalised = np.flatnonzero(~penalty.penalised)
     tol = checks.number("tol", options["tol"])
     follows = solver in ("auto", "palm") and not (penalty.groups.overlap or options["progress"])
-    follows &= loss.quadratic
     follows &= unpenalised.size <= MOST_UNPENALISED and (limit or math.inf) > _ROUNDS
     with pool_for(loss.work, options["workers"] if follows else 1) as pool:
-        if follows and not unpenalised.size and (A := DenseMatrix.of(loss, pool)):
+        if follows and (A := DenseMatrix.of(loss, pool)):
             for batch in gram_path(loss, A, penalty, alphas[alphas > 0], tol):
                 yield *design.model(batch.astype(dtype, copy=False)), np.ones(len(batch), int)
                 alphas = alphas[len(batch) :]
                 x = batch[-1]
         follower = None
-        if follows and alphas.size:
+        if follows and loss.quadratic and alphas.size:
             context = Context(pool, Locked().executor(pool), options["seed"], tol)
             follower = PathFollower(loss.A, loss.target, penalty.term(), unpenalised, context)
             if x is not None and alphas[0] > 0:

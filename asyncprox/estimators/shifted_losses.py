@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from asyncprox.kernels.frames import Array
-from asyncprox.models.composite.dense import DenseMatrix, pool_for
+from asyncprox.models.dense import DenseMatrix, pool_for
 from asyncprox.prox.base import Shape
 from asyncprox.prox.parameters import settle
 from asyncprox.smooth import LeastSquares, Logistic, matrices

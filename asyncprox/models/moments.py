@@ -10,8 +10,9 @@ import scipy.sparse
 from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.scatter import add_column_products
+from asyncprox.models.dense import DenseMatrix
 
-_BAND = 64  # rows of the scatter in one job: they stay in a core's cache, and BLAS is near its peak
+_BAND = 64  # rows of a sparse block's scatter in one job: they stay in a core's cache
 _DENSE = 0.25  # the share of non-zeros from which BLAS on all the entries is faster
 
 
@@ -105,15 +106,14 @@ def shifted(matrix: Any, origin: Array, dtype: Any) -> Any:
 
 def _scatter(block: Any, mean: Array, pool: Pool) -> Array:
     n, p = block.shape
+    if not scipy.sparse.issparse(block):
+        return DenseMatrix(block, pool).gram(np.arange(p)) - n * np.outer(mean, mean)
     scatter = np.empty((p, p))
 
     def fill(first: int) -> None:
         own = slice(first, first + _BAND)
-        if scipy.sparse.issparse(block):
-            band = np.zeros_like(scatter[own, first:])
-            add_column_products(block.indptr, block.indices, block.data, first, band)
-        else:
-            band = block[:, own].T @ block[:, first:]
+        band = np.zeros_like(scatter[own, first:])
+        add_column_products(block.indptr, block.indices, block.data, first, band)
         band -= n * np.outer(mean[own], mean[first:])
         scatter[own, first:] = band
         scatter[first:, own] = band.T

@@ -12,7 +12,7 @@ from asyncprox.engine import blas
 from asyncprox.engine.pool import Pool
 from asyncprox.estimators import group_lasso_path
 from asyncprox.models.composite import run
-from asyncprox.models.composite.dense import DenseMatrix
+from asyncprox.models.dense import DenseMatrix
 
 GENERAL = ap.PALM(reformulate=False)
 

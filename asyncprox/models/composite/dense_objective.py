@@ -13,9 +13,9 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.models.composite.gram_sweeps import measure
 from asyncprox.kernels.rounding import INPUT_ROUNDING
 from asyncprox.kernels.smooth.losses import loss_curvature
-from asyncprox.models.composite.dense import DenseMatrix
 from asyncprox.models.composite.objective import check_range
 from asyncprox.models.composite.optimality import relative_residual
+from asyncprox.models.dense import DenseMatrix
 from asyncprox.prox import L1, GroupL2, Prox, SparseGroup
 from asyncprox.prox.base import Separation
 from asyncprox.prox.groups import Groups
@@ -61,10 +61,10 @@ class DenseObjective(DualObjective):
         self.is_small = len(A.X) * size**2 < PYTHON_WORK
         self.every = np.arange(len(self.pieces))
         self.shrink = parts.term.bind((size,))
-        self._loss = loss.bind_loss()
+        self.bound_loss = loss.bind_loss()
         zero = np.zeros(size)
-        *found, squares = A.differentiate(self._loss, zero, squares=True)
-        self.start = self._point(zero, *found)
+        *found, squares = A.differentiate(self.bound_loss, zero, squares=True)
+        self.start = self.point(zero, *found)
         self.diagonal = mean = loss.curvature * squares
         largest = mean.max()
         check_range(self.start.gradient, largest)
@@ -76,28 +76,18 @@ class DenseObjective(DualObjective):
         self._floor = INPUT_ROUNDING * math.sqrt(self.start.value)
 
     def at(self, x: Array) -> DensePoint:
-        return self._point(x, *self.A.differentiate(self._loss, x)[:3])
+        return self.point(x, *self.A.differentiate(self.bound_loss, x)[:3])
 
-    def on_columns(self, x: Array, columns: Array, copy: DenseMatrix) -> DensePoint:
-        """Evaluate an x that is zero on all other columns, where the gradient is left at zero."""
-        gradient = np.zeros(x.size)
-        predictions, duals, gradient[columns], _ = copy.differentiate(self._loss, x[columns])
-        return self._point(x, predictions, duals, gradient)
-
-    def _point(self, x: Array, predictions: Array, duals: Array, gradient: Array) -> DensePoint:
+    def point(self, x: Array, predictions: Array, duals: Array, gradient: Array) -> DensePoint:
+        """Complete what a pass has found at x."""
         value = self.term.loss(predictions)
         owner = weakref.proxy(self)  # a cycle would keep the data after the solve
         return DensePoint(owner, x, value, gradient, self.penalty._value(x), predictions, duals)
 
-    def read(
-        self, point: Point, pieces: Array, strength: float = 1.0
-    ) -> tuple[float, float, Array]:
-        """Return the residual on some pieces, its scale, and the violation of each.
-
-        The penalty counts ``strength`` times.
-        """
-        violations = np.empty(pieces.size)
-        layout = self.pieces.starts, self.pieces.members, self.units, pieces
+    def read(self, point: Point, strength: float = 1.0) -> tuple[float, float, Array]:
+        """Return the residual, its scale and each piece's violation, for the penalty's multiple."""
+        violations = np.empty(self.units.size)
+        layout = self.pieces.starts, self.pieces.members, self.units
         gradients = point.gradient, self.start.gradient
         found = measure(self.shrink, strength, *layout, point.x, *gradients, violations)
         return *relative_residual(*found, self._floor), violations
@@ -105,7 +95,7 @@ class DenseObjective(DualObjective):
     def curvatures(self, duals: Array, least: float) -> Array:
         """Return the loss's second derivatives, as `loss_curvature` does."""
         out = np.empty(duals.size)
-        loss_curvature(self._loss, 0, out.size, duals, least, out)
+        loss_curvature(self.bound_loss, 0, out.size, duals, least, out)
         return out
 
     def dual_scale(self, v: Array) -> tuple[float, Array] | None:

@@ -1,14 +1,18 @@
 """A working set that is small enough for its Gram matrix or Hessian to be formed."""
 
+import math
+
 import numpy as np
 
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.models.composite.gram_sweeps import Model
 from asyncprox.models.composite.dense_objective import DenseObjective
 
 #: The most entries of a set. Its matrix then takes 32 MB, and leaves the cache.
 MOST_ENTRIES = 2000
+#: A piece joins the set if this share of the penalty would let it move.
+LOOK_AHEAD = 0.8
 _LEAST_ROOM = 200  # for new entries: their matrix costs about as much as a few passes over the data
-_NARROW = 8  # a copy of one column in so many costs no more than a pass
 _MOST_SWEEPS = 1000  # ill conditioning that needs more is better met by a factorisation
 _MOST_WORK = 1e9  # of the sweeps of one call, so that Ctrl-C and the time limit stay prompt
 
@@ -20,8 +24,6 @@ class GramSet:
     ----------
     columns
         Their entries, a piece after the other.
-    layout
-        Where each piece starts among those, and in the variable of the prox.
     complete
         Whether there was room for every piece that would move.
     """
@@ -30,15 +32,14 @@ class GramSet:
         groups = objective.pieces
         self.pieces = pieces
         self.complete = complete
+        self._objective = objective
         if len(groups) == groups.size:
             self.columns = groups.members[pieces]
-            self.layout = np.arange(pieces.size + 1), pieces
+            self._starts = np.arange(pieces.size + 1)
         else:
             own = groups.take(pieces)
             self.columns = own.members
-            self.layout = own.starts, groups.starts[pieces]
-        self.is_narrow = _NARROW * self.columns.size < groups.size
-        self.most_sweeps = min(_MOST_SWEEPS, int(_MOST_WORK / self.columns.size**2))
+            self._starts = own.starts
 
     @classmethod
     def choose(cls, objective: DenseObjective, x: Array, violations: Array) -> "GramSet | None":
@@ -61,3 +62,18 @@ class GramSet:
     def holds(self, violations: Array) -> bool:
         """Tell whether every piece that would move is a member."""
         return np.count_nonzero(violations[self.pieces]) == np.count_nonzero(violations)
+
+    def model(self, units: Array, gram: Array | None = None) -> Model:
+        """Bind the sweeps, with a unit for each piece of x. A quadratic loss gives its ``gram``."""
+        objective = self._objective
+        size = self.columns.size
+        return Model(
+            prox=objective.shrink,
+            starts=self._starts,
+            offsets=objective.pieces.starts[self.pieces],
+            units=units[self.pieces],
+            hessian=np.empty((size, size)) if gram is None else objective.term.curvature * gram,
+            most_sweeps=min(_MOST_SWEEPS, int(_MOST_WORK / size**2)),
+            residual=math.inf,
+            stale=gram is None,
+        )

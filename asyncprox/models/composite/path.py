@@ -17,7 +17,6 @@ from asyncprox.certificates.least_squares import least_squares_dual
 from asyncprox.certificates.status import GAP_PER_TOL
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.sizes import PANEL_ENTRIES
 from asyncprox.models.composite.active_part import ActivePart
 from asyncprox.models.composite.objective import Objective
 from asyncprox.models.composite.products import Product
@@ -32,7 +31,6 @@ _LOOK_AHEAD = 1.2  # a piece joins the set if a gradient this much larger would 
 # The sweeps' first goal, in tol times the gradient. The gap is about as large as that violation, so
 # this keeps it under its limit, and the goal tightens with each round in which it does not.
 _GOAL, _TIGHTEN = 10.0, 0.3
-_TALL = 4  # samples per feature from which the path's sweeps repay a QR factorisation
 
 
 class PathFollower:
@@ -54,7 +52,8 @@ class PathFollower:
         self._weight = 1.0 / len(b)
         self._penalty = penalty
         self._context = context
-        self._A, self._b = A, b = _compressed(A, b)
+        self._A = A
+        self._b = b
         # The target enters through the state, which the sweeps then keep at Au − b/α.
         problem = Composite(LeastSquares(A, np.zeros(len(b)), self._weight), penalty)
         self._whole = Objective(problem, np.zeros(A.shape[1]), context.pool, by_sample=True)
@@ -131,15 +130,3 @@ class PathFollower:
         found.nonzero[layout.groups.labels[self._unpenalised]] = True
         self._active.review(found, self._context.tol)
         self._scale = found.scale
-
-
-def _compressed(A: Any, b: Array) -> tuple[Any, Array]:
-    """Return data with the same least squares: for a tall dense A, the triangle of [A b]."""
-    if scipy.sparse.issparse(A) or len(A) < _TALL * (A.shape[1] + 1):
-        return A, b
-    triangle = np.empty((0, A.shape[1] + 1))
-    height = max(PANEL_ENTRIES // A.shape[1], _TALL * A.shape[1])
-    for top in range(0, len(A), height):
-        panel = np.column_stack([A[top : top + height], b[top : top + height]])
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, panel]), "r"))
-    return np.asfortranarray(triangle[:, :-1]), triangle[:, -1].copy()

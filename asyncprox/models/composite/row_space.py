@@ -7,10 +7,10 @@ import numpy as np
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import RANK_ROUNDING
-from asyncprox.models.composite.dense import DenseMatrix
 from asyncprox.models.composite.dense_objective import DenseObjective
 from asyncprox.models.composite.gram_run import GramRun
 from asyncprox.models.composite.gram_set import MOST_ENTRIES
+from asyncprox.models.dense import DenseMatrix
 from asyncprox.prox import SquaredL2
 
 _TOL_SHARE = 0.01  # since a residual is not the same in the two bases

@@ -19,7 +19,6 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import RANK_ROUNDING
 from asyncprox.models.composite.active_part import ActivePart
 from asyncprox.models.composite.continuation import Continuation, stages
-from asyncprox.models.composite.dense import DenseMatrix
 from asyncprox.models.composite.dense_objective import DenseObjective
 from asyncprox.models.composite.gram_run import GramRun
 from asyncprox.models.composite.local_lipschitz import LocalLipschitz
@@ -30,6 +29,7 @@ from asyncprox.models.composite.row_space import row_space_start
 from asyncprox.models.composite.start import starting_point
 from asyncprox.models.composite.step_control import StepControl
 from asyncprox.models.composite.stopping import Stopping
+from asyncprox.models.dense import DenseMatrix
 from asyncprox.models.descent import Descent
 from asyncprox.problems.composite import Composite
 from asyncprox.smooth.losses import LinearLoss

@@ -6,10 +6,23 @@ import numpy as np
 
 from asyncprox.kernels.acceleration.momentum import extrapolate, momentum_weight
 from asyncprox.kernels.closures import Closure
-from asyncprox.kernels.frames import Array
+from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.models.composite.sweeps import shuffle
 from asyncprox.kernels.smooth.losses import span
+
+
+class Model(Frame):
+    """H and the penalty on some pieces of x, whose entries follow each other."""
+
+    prox: Closure
+    starts: Array  # of each piece among those entries
+    offsets: Array  # of each piece in the variable of the prox
+    units: Array  # in which each piece's gradient is measured
+    hessian: Array
+    most_sweeps: int
+    residual: float  # after the last Newton step
+    stale: bool  # whether H has to be formed before the next
 
 
 @kernel
@@ -19,21 +32,19 @@ def measure(
     starts: Array,
     order: Array,
     units: Array,
-    pieces: Array,
     x: Array,
     gradient: Array,
     at_zero: Array,
     violations: Array,
 ) -> tuple[float, float, float]:
-    """Do as `measure_tile` on some pieces, for the penalty times ``strength``.
+    """Do as `measure_tile` for the penalty times ``strength``.
 
     Return the largest violation, the largest piece of x, and the steepest of the gradient.
     """
     window = np.empty((order.size, 1))
     worst = largest = steepest = 0.0
-    for at, piece in enumerate(pieces):
+    for piece, unit in enumerate(units):
         first, last = starts[piece], starts[piece + 1]
-        unit = units[piece]
         step = 1.0 / (unit * unit)
         size = squares = change = move = 0.0
         for i in span(first, last):
@@ -45,8 +56,8 @@ def measure(
         prox(window[first:last], strength * step, first, 0)
         for i in span(first, last):
             move += (window[i, 0] - x[order[i]]) ** 2
-        violations[at] = math.sqrt(move) * unit
-        worst = max(worst, violations[at]) if math.isfinite(move + squares) else math.inf
+        violations[piece] = math.sqrt(move) * unit
+        worst = max(worst, violations[piece]) if math.isfinite(move + squares) else math.inf
         largest = max(largest, size / step)
         steepest = max(steepest, max(squares, change) * step)
     return worst, math.sqrt(largest), math.sqrt(steepest)
@@ -70,41 +81,32 @@ def _steps(hessian: Array, starts: Array) -> Array:
 
 
 @fast_kernel
-def _add_row(hessian: Array, row: int, factor: float, out: Array) -> None:
+def add_row(hessian: Array, row: int, factor: float, out: Array) -> None:
+    """Add a multiple of one row to out."""
     for j in span(0, out.size):
         out[j] += factor * hessian[row, j]
 
 
 @kernel
-def minimise(
-    prox: Closure,
-    strength: float,
-    starts: Array,
-    offsets: Array,
-    units: Array,
-    hessian: Array,
-    x: Array,
-    gradient: Array,
-    tolerance: float,
-    most_sweeps: int,
-) -> bool:
+def minimise(model: Model, strength: float, x: Array, gradient: Array, tolerance: float) -> float:
     """Sweep with momentum, and keep the quadratic's gradient up to date with x.
 
-    Return whether no piece's gradient mapping was longer than tolerance·unit in the last sweep.
-    ``offsets`` says where each piece begins in the variable of the prox.
+    Return the longest gradient mapping of the last sweep, which is the first within ``tolerance``.
     """
+    prox, starts, offsets, units = model.prox, model.starts, model.offsets, model.units
+    hessian = model.hessian
     steps = _steps(hessian, starts)
     visit = np.arange(steps.size)
     window = np.empty((x.size, 1))
     behind, earlier = x.copy(), gradient.copy()
     age = 0
-    for count in range(most_sweeps):
+    worst = math.inf
+    for count in range(model.most_sweeps):
         if age:
             extrapolate(x, behind, momentum_weight(age - 1))
             extrapolate(gradient, earlier, momentum_weight(age - 1))
         shuffle(visit, 0, count)  # momentum on a fixed order can spiral outwards
-        settled = True
-        onward = 0.0
+        worst = onward = 0.0
         for piece in visit:
             first, last = starts[piece], starts[piece + 1]
             step = steps[piece]
@@ -116,29 +118,21 @@ def minimise(
                 move = window[i, 0] - x[i]
                 if move != 0.0:
                     x[i] = window[i, 0]
-                    _add_row(hessian, i, move, gradient)
+                    add_row(hessian, i, move, gradient)
                     squares += move * move
                     onward += move * (x[i] - behind[i]) / step
-            settled &= squares <= (tolerance * step * units[piece]) ** 2
-        if settled:
-            return True
+            if squares != 0.0:
+                mapping = math.sqrt(squares) / (step * units[piece])
+                worst = max(worst, mapping) if math.isfinite(mapping) else math.inf
+        if worst <= tolerance:
+            break
         age = 1 if onward < 0.0 else age + 1
-    return False
+    return worst
 
 
 @kernel
 def follow(
-    prox: Closure,
-    alphas: Array,
-    starts: Array,
-    offsets: Array,
-    units: Array,
-    hessian: Array,
-    x: Array,
-    gradient: Array,
-    tolerance: float,
-    most_sweeps: int,
-    out: Array,
+    model: Model, alphas: Array, x: Array, gradient: Array, tolerance: float, out: Array
 ) -> int:
     """Write the minimiser for α times the penalty, for falling α. Return how many were found.
 
@@ -150,18 +144,7 @@ def follow(
         weight = (alphas[at - 1] - alpha) / last_step if last_step > 0.0 else 0.0
         extrapolate(x, behind, min(weight, 1.0))
         extrapolate(gradient, earlier, min(weight, 1.0))
-        if not minimise(
-            prox,
-            alpha,
-            starts,
-            offsets,
-            units,
-            hessian,
-            x,
-            gradient,
-            alpha * tolerance,
-            most_sweeps,
-        ):
+        if minimise(model, alpha, x, gradient, alpha * tolerance) > alpha * tolerance:
             return at
         for i in range(x.size):
             out[at, i] = x[i]
@@ -186,19 +169,3 @@ def first_moved(
             if window[i, 0] != 0.0:
                 return at
     return alphas.size
-
-
-@fast_kernel
-def learn_secant(hessian: Array, move: Array, change: Array) -> None:
-    """Correct H so that it maps a move to the gradient's change, by the formula of BFGS."""
-    image = np.zeros(move.size)
-    found = expected = 0.0
-    for i in range(move.size):
-        _add_row(hessian, i, move[i], image)
-    for i in range(move.size):
-        found += move[i] * change[i]
-        expected += move[i] * image[i]
-    for i in range(move.size if found > 0.0 and expected > 0.0 else 0):
-        gain, loss = change[i] / found, image[i] / expected
-        for j in span(0, move.size):
-            hessian[i, j] += gain * change[j] - loss * image[j]

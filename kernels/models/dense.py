@@ -13,11 +13,12 @@ from asyncprox.kernels.linalg.square import square
 from asyncprox.kernels.sizes import LINE
 from asyncprox.kernels.smooth.losses import Loss, loss_derivative, span
 
-#: Samples that are read together: enough for a column's strip to stream, and for BLAS's full speed.
+#: Samples or columns that are read together: enough to stream, and for BLAS's full speed.
 STRIP = 256
 
 _dsyrk = routine("blas", "dsyrk")
-_UPPER, _PLAIN = ord("U"), ord("N")  # Fortran's upper triangle is our lower one
+_dgemm = routine("blas", "dgemm")
+_UPPER, _PLAIN, _TRANSPOSED = map(ord, "UNT")  # Fortran's upper triangle is our lower one
 
 
 @fast_kernel
@@ -144,7 +145,7 @@ def gather(
 
 
 @kernel
-def gram(
+def gram_band(
     lines: Array,
     by_rows: bool,
     shifts: Array,
@@ -154,20 +155,30 @@ def gram(
     last: int,
     stride: int,
     weights: Array,
-) -> Array:
-    """Return AᵀWA on these columns, over every ``stride``-th sample. No weights are ones."""
-    size = columns.size
-    out = np.zeros((size, size))
+    start: int,
+    out: Array,
+) -> None:
+    """Write `STRIP` rows and columns of AᵀWA, from the diagonal at ``start`` onwards.
+
+    The sum is over every ``stride``-th sample. No weights are ones.
+    """
+    size = columns.size - start
+    width = min(STRIP, size)
+    corner = out[start:, start:]
     scratch = np.empty((STRIP, size))
     for top in range(first, last, STRIP * stride):
-        panel = scratch[: min(STRIP, (last - top + stride - 1) // stride)]
-        gather(lines, by_rows, shifts, constants, columns, top, stride, panel)
-        for i in range(len(panel) if weights.size else 0):
+        height = min(STRIP, (last - top + stride - 1) // stride)
+        panel = scratch[:height]
+        gather(lines, by_rows, shifts, constants, columns[start:], top, stride, panel)
+        for i in range(height if weights.size else 0):
             root = np.sqrt(weights[top + i * stride])
             for c in range(size):
                 panel[i, c] *= root
-        _dsyrk((_UPPER, _PLAIN, size, len(panel), 1.0, panel, size, 1.0, out, size))
+        kept = 1.0 if top > first else 0.0
+        _dsyrk((_UPPER, _PLAIN, width, height, 1.0, panel, size, kept, corner, len(out)))
+        if width < size:
+            product = _PLAIN, _TRANSPOSED, width, size - width, height, 1.0, panel, size
+            _dgemm((*product, panel[:, width:], size, kept, corner[width:], len(out)))
     for i in range(size):
-        for j in range(i):
-            out[j, i] = out[i, j]
-    return out
+        for j in range(min(i, width)):
+            corner[j, i] = corner[i, j]

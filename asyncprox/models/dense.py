@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,12 @@ from asyncprox.engine.cores import usable_cores
 from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import WORK_PER_WORKER
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.models.composite import dense
-from asyncprox.kernels.sizes import PANEL_ENTRIES
+from asyncprox.kernels.models import dense
+from asyncprox.kernels.sizes import MOST_PARTS, PANEL_ENTRIES
 from asyncprox.kernels.smooth.losses import Loss
 from asyncprox.smooth.losses import LinearLoss
 
-_MOST_PARTS = 32  # each has a sum of its own, and they should stay small beside the data
+_SUMS_SHARE = 8  # the parts' own Gram matrices take one entry for so many of the data
 _NONE = np.empty(0)
 
 
@@ -94,27 +95,38 @@ class DenseMatrix:
         return sums
 
     def backward_rows(self, U: Array) -> Array:
-        """Return U·A by BLAS, for an A with no constant columns. The shifts come off afterwards."""
+        """Return U·A by BLAS. The shifts come off afterwards."""
         samples, width = self.X.shape
-        out = np.empty((len(U), width))
+        out = np.empty((len(U), self.shape[1]))
         step = max(PANEL_ENTRIES // samples, dense.STRIP)
 
         def fill(first: int) -> None:
-            own = slice(first, first + step)
+            own = slice(first, min(first + step, width))
             out[:, own] = U @ self.X[:, own] - np.outer(totals, self.shifts[own])
 
         totals = U.sum(axis=1)
+        out[:, width:] = np.outer(totals, self.constants)
         self.pool.map(fill, range(0, width, step))
         return out
 
     def gram(self, columns: Array, weights: Array = _NONE, stride: int = 1) -> Array:
         """Return AᵀWA on some columns, over every ``stride``-th sample."""
+        size = columns.size
+        entries = len(self.X) // stride * size
+        parts = self._parts(entries, max(2, entries // size**2 // _SUMS_SHARE))
+        sums = [np.empty((size, size)) for _ in parts]
 
-        def over(first: int, last: int) -> Array:
-            return dense.gram(*self._stored, self.constants, columns, first, last, stride, weights)
+        def fill(job: tuple[int, int]) -> None:
+            start, part = job
+            samples = *parts[part], stride, weights
+            dense.gram_band(*self._stored, self.constants, columns, *samples, start, sums[part])
 
-        entries = len(self.X) // stride * columns.size
-        return self._summed(over, entries, max(2, entries // columns.size**2 // 8))
+        jobs = list(itertools.product(range(0, size, dense.STRIP), range(len(parts))))
+        if len(jobs) == 1:  # the pool's set-up takes as long as a small product
+            fill(jobs[0])
+        else:
+            self.pool.map(fill, jobs)
+        return functools.reduce(operator.iadd, sums)
 
     def take(self, columns: Array) -> "DenseMatrix":
         """Return a copy of some columns."""
@@ -134,17 +146,16 @@ class DenseMatrix:
             z += self.constants @ x[width:]
         return x[:width].nonzero()[0], z
 
-    def _summed(
-        self, over: Callable[[int, int], Any], entries: int, most: int = _MOST_PARTS
-    ) -> Any:
+    def _summed(self, over: Callable[[int, int], Any], entries: int) -> Any:
         """Call ``over(first, last)`` on parts of the samples, and add up any arrays returned."""
+        if entries < PANEL_ENTRIES:
+            return over(0, len(self.X))
+        sums = self.pool.map(lambda part: over(*part), self._parts(entries))
+        return None if sums[0] is None else functools.reduce(operator.iadd, sums)
+
+    def _parts(self, entries: int, most: int = MOST_PARTS) -> list[tuple[int, int]]:
+        """Cut the samples for a pass that reads so many entries."""
         samples = len(self.X)
-        count = min(entries // PANEL_ENTRIES, -(-samples // dense.STRIP), most, _MOST_PARTS)
-        if count < 2:
-            return over(0, samples)
+        count = min(entries // PANEL_ENTRIES, -(-samples // dense.STRIP), most, MOST_PARTS) or 1
         count = 1 << count.bit_length() - 1  # shares out evenly
-        parts = itertools.pairwise(samples * part // count for part in range(count + 1))
-        total, *others = self.pool.map(lambda part: over(*part), parts)
-        for other in others if total is not None else ():
-            total += other
-        return total
+        return list(itertools.pairwise(samples * part // count for part in range(count + 1)))
