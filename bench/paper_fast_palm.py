@@ -115,8 +115,8 @@ def faces(data, people, directions=9, skipped=3):
     return X / np.linalg.norm(X, axis=0), labels[labels < people]
 
 
-def clustering(data, axes, epochs=1000):
-    for people, ax in zip(PAPER, axes, strict=True):
+def clustering(data, counts, axes, epochs=1000):
+    for people, ax in zip(counts, axes, strict=False):
         X, labels = faces(data, people, directions=6, skipped=0)
         problem = self_expression(X, NUCLEAR, L1)
         results = [run(problem, ap.PLADMMPS(f), epochs, check_every=20) for f in FORMS.values()]
@@ -134,6 +134,7 @@ def main():
     options.add_argument(
         "--sizes", type=int, nargs="*", default=[100, 300, 500], help="three blocks"
     )
+    options.add_argument("--people", type=int, nargs="*", choices=PAPER, default=list(PAPER))
     arguments = options.parse_args()
     figure, axes = panels(3, 3)
     print("The convergence function after 1000 epochs of the published iterations\n")
@@ -146,7 +147,7 @@ def main():
         columns = (
             f"{what}, {form}" for what in ("objective", "% right", "paper") for form in FORMS
         )
-        print_table(["people", *columns], clustering(arguments.data, axes[2]))
+        print_table(["people", *columns], clustering(arguments.data, arguments.people, axes[2]))
     save_figure(figure, "paper_fast_palm")
 
 
