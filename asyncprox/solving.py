@@ -51,7 +51,8 @@ def solve(
     Parameters
     ----------
     problem
-        A `Factorization`, `Composite`, `Constrained`, `MultiBlock` or `FixedPoint`.
+        A `Composite`, `Constrained`, `Factorization`, `MultiBlock`, `ComponentPursuit` or
+        `FixedPoint`.
     method
         By default, a good one for the problem.
     schedule

@@ -100,7 +100,7 @@ class Result:
     delays
         The measured staleness of the reads.
     trace
-        The record kept by ``LockFree(record=True)``, or None.
+        The record kept by ``LockFree(record=True)`` or ``Workers(record=True)``, or None.
     workers
         The threads that the solve was allowed.
     tuning

@@ -24,7 +24,7 @@ class AcceleratedADMM(AcceleratedMethod):
         more than an epoch, and with a nonconvex prox.
     handover
         Go on with Newton steps once the epochs have cost as much as those would: `InteriorPoint`
-        if it accepts the problem, or else a dense method of multipliers.
+        if it accepts the problem, or else dense ones. With no method named, `solve` always does.
     rho, adaptive, equilibrate
         As for `ADMM`.
 

@@ -31,8 +31,8 @@ class InteriorPoint(Method):
 
         [[P + diag(z/s) + δI, Aᵀ], [A, −δI]]
 
-    and takes a predictor and a corrector step toward s·z = μ, for a μ that falls to zero. Ten to
-    a hundred epochs reach any tolerance, however the problem is scaled. It runs on one thread.
+    and takes a predictor and a corrector step toward s·z = μ, for a μ that falls to zero. It
+    usually takes ten to a hundred epochs, whatever the units. It runs on one thread.
 
     Parameters
     ----------

@@ -69,9 +69,11 @@ class SAPALM(BlockDescent):
     mixed_precision
         Multiply large data in float32 until its rounding might show.
     repair_start
-        Replace the zero or huge components of a factorisation's ``x0``.
+        Replace the zero or huge components of a factorisation's start, and any that later vanish
+        or repeat another.
     reformulate
-        Solve an equivalent, easier problem where one is known, as for sparse PCA.
+        Solve an equivalent, easier problem where one is known, as for sparse PCA and, under
+        `PALM`, a loss on a dense matrix.
     polish
         Take a Newton step on the unknowns that are free to move, once the updates slow down.
     continuation

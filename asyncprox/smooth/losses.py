@@ -231,7 +231,7 @@ class Logistic(LinearLoss):
 
     Parameters
     ----------
-    A : (m, n) dense or sparse
+    A : (m, n) dense or sparse, or a linear operator
         A contiguous float matrix is not copied.
     y : (m,)
         Labels −1 and 1, or 0 and 1. The variable has shape (n,).
@@ -277,7 +277,7 @@ class Huber(LinearLoss):
 
     Parameters
     ----------
-    A : (m, n) dense or sparse, or a number
+    A : (m, n) dense or sparse, a linear operator, or a number
         A number is a multiple of the identity. A contiguous float matrix is not copied.
     b : (m,) or (m, k)
         The variable has shape (n,) or (n, k).
