@@ -1,5 +1,6 @@
 """Plain Numba against our compiler, bit for bit. `.ci/platform numba` runs these."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import scipy.sparse
 from released_runs import TRACES
 
 import asyncprox as ap
-from asyncprox.engine.fingerprint import digest
+from asyncprox.engine.fingerprint import digest, fingerprint
 from asyncprox.kernels.compiler.dispatcher import TESTED_NUMBA, compiles_separately
 
 pytestmark = pytest.mark.skipif(
@@ -22,15 +23,21 @@ pytestmark = pytest.mark.skipif(
     reason="needs ASYNCPROX_COMPILER=numba, on a Numba that has both ways",
 )
 
+TESTS = Path(__file__).parents[1]
 rng = np.random.default_rng(0)
 X = rng.random((301, 9)) @ rng.random((9, 203)) + rng.random((301, 203))
 y = X[:, :3] @ [2, -1, 1] + rng.normal(size=301)
 
 
 def released_runs():
-    runs = TRACES.values()
-    options = {"schedule": ap.Delayed(2), "max_epochs": 12, "seed": 0}
-    return [ap.solve(problem(), method, **options).x for problem, method, *_ in runs]
+    def replay(name):
+        problem, method, *_ = TRACES[name]
+        trace = ap.load(TESTS / "lab" / "revision_2" / f"{name}.npz").trace
+        stated = problem()
+        trace = dataclasses.replace(trace, problem=fingerprint(stated), method=fingerprint(method))
+        return ap.solve(stated, method, schedule=ap.Replay(trace)).x
+
+    return [replay(name) for name in TRACES]
 
 
 def sparse_pca():
@@ -58,7 +65,7 @@ def bits(job):
 
 @pytest.mark.parametrize("job", [released_runs, sparse_pca, nmf, robust_pca, group_lasso])
 def test_both_compilers_give_the_same_bits(job):
-    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+    path = os.pathsep.join([str(TESTS), *sys.path])
     settings = os.environ | {"ASYNCPROX_COMPILER": "", "PYTHONPATH": path}
     ours = subprocess.check_output([sys.executable, __file__, job.__name__], env=settings)
     assert bits(job) == ours.decode().strip()
