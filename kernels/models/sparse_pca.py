@@ -14,6 +14,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.fortran import routine
 from asyncprox.kernels.linalg.products import combine_rows
+from asyncprox.kernels.linalg.square import square
 from asyncprox.kernels.linalg.vectors import reshaped
 from asyncprox.kernels.models.factorization.factor import copy_tile, zeros
 from asyncprox.kernels.rounding import RANK_ROUNDING
@@ -216,7 +217,7 @@ def _factorise(epoch: Epoch, damping: float) -> float:
         factor[c, c] += epoch.ridges[c] + damping
     least = 0.0 if _dpotrf((_UPPER, rank, factor, rank, 0)) else math.inf
     for c in range(rank):
-        least = min(least, factor[c, c] ** 2)
+        least = min(least, square(factor[c, c]))
     return least
 
 
@@ -248,9 +249,9 @@ def find_scores_gram(epoch: Epoch, group: int, worker: int) -> None:
     combine_rows(half, epoch.inverse, rows, 0, rank, 0, rank)
     for c in range(first, last):
         # The ridge charges for the mean of two squared lengths, and the penalty for their product.
-        square = max(epoch.scores_gram[c, c], 0.0)
-        excess = square / 2.0 - math.sqrt(square) * epoch.lengths[c]
-        fitted = (half[c - first, c] + epoch.damping * square) / 2.0
+        squared_length = max(epoch.scores_gram[c, c], 0.0)
+        excess = squared_length / 2.0 - math.sqrt(squared_length) * epoch.lengths[c]
+        fitted = (half[c - first, c] + epoch.damping * squared_length) / 2.0
         epoch.gains[c] = fitted + epoch.ridges[c] * excess
 
 

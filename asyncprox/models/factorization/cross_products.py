@@ -122,7 +122,8 @@ def _dense_operand(sizes: TileSizes, use_singles: Array) -> Operand:
         scales=np.empty((snapshots, rank)),
         squares=np.empty((snapshots, chunks.size - 1, rank)),
     )
-    return Operand(pack=PACK.bind(operands.pack_dense, dense), cross=CROSS.bind(product, dense))
+    pack = operands.pack_dense if length else operands.pack_nothing
+    return Operand(pack=PACK.bind(pack, dense), cross=CROSS.bind(product, dense))
 
 
 def _tables(sizes: TileSizes) -> operands.Tables:
@@ -214,8 +215,10 @@ class CrossProduct:
         job = self.job
         pack = TASK.bind(split_products.pack, job)
         chunks = np.arange(job.chunks)
-        adding = [(TASK.bind(split_products.add_parts, job), self.shape[1])] * (self.shape[0] > 1)
-        return [(pack, chunks), (pack, chunks + chunks.size), self.phase, *adding]
+        phases = [(pack, chunks), (pack, chunks + chunks.size), self.phase]
+        if self.shape[0] > 1:
+            phases.append((TASK.bind(split_products.add_parts, job), self.shape[1]))
+        return phases
 
     @functools.cached_property
     def _program(self) -> Program:

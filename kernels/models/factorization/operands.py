@@ -77,6 +77,11 @@ def pack_dense(dense: Dense, other: Array, snapshot: int, chunk: int, stage: int
 
 
 @kernel
+def pack_nothing(dense: Dense, other: Array, snapshot: int, chunk: int, stage: int) -> None:
+    """The `PACK` of `double_product`, which reads the factor as it is."""
+
+
+@kernel
 def _column_sum(parts: Array, column: int) -> float:
     total = 0.0
     for part in range(parts.shape[0]):
