@@ -6,6 +6,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.sparse_products import SparseRows
 from asyncprox.kernels.linalg.square import square
+from asyncprox.kernels.linalg.views import segment
 
 
 class Moments(Frame):
@@ -42,9 +43,11 @@ def add_moments(moments: DenseMoments, index: int, worker: int) -> None:
             moments.sums[0, i], moments.squares[0, i] = total, energy
         else:
             low = bands[band]
-            row = data[i, low : bands[band + 1]]
+            width = bands[band + 1] - low
+            row = segment(data, i, low, width)
             shifts = origin[low:]
-            sums, squares = moments.sums[part, low:], moments.squares[part, low:]
+            sums = segment(moments.sums, part, low, width)
+            squares = segment(moments.squares, part, low, width)
             for j in range(row.size):
                 value = row[j] - shifts[j]
                 sums[j] += value

@@ -16,6 +16,7 @@ from asyncprox.kernels.linalg.fortran import routine
 from asyncprox.kernels.linalg.products import combine_rows
 from asyncprox.kernels.linalg.square import square
 from asyncprox.kernels.linalg.vectors import reshaped
+from asyncprox.kernels.linalg.views import segment
 from asyncprox.kernels.models.factorization.factor import copy_tile, zeros
 from asyncprox.kernels.rounding import RANK_ROUNDING
 
@@ -87,14 +88,16 @@ def _add_lines(rows: Rows, c: int, matrix: Array, start: int, total: Array) -> N
     """Add row c's product with a band, four lines at a time so that their loads overlap."""
     weights, lines, count = rows.entries[c], rows.indices[c], rows.counts[c]
     for i in range(0, count - 3, 4):
-        a, b = matrix[lines[i], start:], matrix[lines[i + 1], start:]
-        d, e = matrix[lines[i + 2], start:], matrix[lines[i + 3], start:]
+        a = segment(matrix, lines[i], start, total.size)
+        b = segment(matrix, lines[i + 1], start, total.size)
+        d = segment(matrix, lines[i + 2], start, total.size)
+        e = segment(matrix, lines[i + 3], start, total.size)
         wa, wb, wd, we = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         for j in range(total.size):
             total[j] += wa * a[j] + wb * b[j] + wd * d[j] + we * e[j]
     for i in range(count - count % 4, count):
         weight = weights[i]
-        line = matrix[lines[i], start:]
+        line = segment(matrix, lines[i], start, total.size)
         for j in range(total.size):
             total[j] += weight * line[j]
 
@@ -271,12 +274,13 @@ def _sweep_tile(epoch: Epoch, cross: Array, start: int, slot: int) -> None:
     """
     rank, width = cross.shape
     packed = reshaped(epoch.tiles, slot, rank, width)
-    live, places = epoch.live[slot, :rank], epoch.live[slot, rank:]
+    live = segment(epoch.live, slot, 0, rank)
+    places = segment(epoch.live, slot, rank, rank)
     weights = reshaped(epoch.weights, slot, 1, rank)
     count = 0
     for c in range(rank):
         places[c] = -1
-        row = epoch.loadings.values[c, start : start + width]
+        row = segment(epoch.loadings.values, c, start, width)
         new = packed[count]
         if not _is_zero(row):
             for j in range(width):
@@ -312,19 +316,19 @@ def _write_tile(epoch: Epoch, cross: Array, start: int, slot: int, report: Array
     """Store a tile as it is for scores of unit length, and report its move."""
     rank, width = cross.shape
     packed = reshaped(epoch.tiles, slot, rank, width)
-    places = epoch.live[slot, rank:]
+    places = segment(epoch.live, slot, rank, rank)
     for c in range(rank):
         length = math.sqrt(max(epoch.scores_gram[c, c], 0.0))
         scale = 1.0 / length if length else 0.0
         target = cross[c]
-        out = epoch.cross[c, start:]
+        out = segment(epoch.cross, c, start, width)
         for j in range(width):
             out[j] = scale * target[j]
         if places[c] < 0:
             continue
         source = packed[places[c]]
-        row = epoch.loadings.values[c, start:]
-        old = epoch.previous[c, start:]
+        row = segment(epoch.loadings.values, c, start, width)
+        old = segment(epoch.previous, c, start, width)
         earlier_length = epoch.lengths[c]
         moved = size = overshoot = 0.0
         for j in range(width):

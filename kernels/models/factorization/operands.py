@@ -24,6 +24,7 @@ from asyncprox.kernels.linalg.sparse_products import (
     scatter_rows,
 )
 from asyncprox.kernels.linalg.vectors import reshaped
+from asyncprox.kernels.linalg.views import segment
 
 _MATRIX = types.float64[:, ::1]
 
@@ -239,9 +240,10 @@ def pack_centred(centred: Centred, other: Array, snapshot: int, chunk: int, stag
     low = centred.chunks[chunk]
     high = centred.chunks[chunk + 1]
     parts = centred.parts[snapshot]
+    along_other = centred.along_other[low:]
     for c in range(other.shape[0]):
         if stage == 0:
-            parts[chunk, c] = dot(other[c, low:high], centred.along_other[low:])
+            parts[chunk, c] = dot(segment(other, c, low, high - low), along_other)
         elif chunk == 0:
             centred.shifts[snapshot, c] = _column_sum(parts, c)
 
@@ -253,11 +255,12 @@ def centred_product(
 ) -> None:  # fmt: skip
     centred.inner.cross(other, own, out, tile, low, high, slot, snapshot)
     along_own = centred.along_own[centred.edges[tile] :]
+    along_other = centred.along_other[low:]
     rank, length = other.shape
     for c in range(rank):
         shift = centred.shifts[snapshot, c]
         if high - low < length:
-            shift = dot(other[c, low:high], centred.along_other[low:])
+            shift = dot(segment(other, c, low, high - low), along_other)
         for j in range(out.shape[1]):
             out[c, j] -= shift * along_own[j]
 
