@@ -75,6 +75,8 @@ class Revision:
     #: A factorisation's start does not take gaps for zeros, wasted components are replaced, and
     #: checks look more closely at a fit with huge components.
     uses_every_component: bool = True
+    #: Completion under a ridge moves its rows by conjugate gradients, not by coordinate descent.
+    conjugate_rows: bool = True
 
     #: Slow descent is finished by `certificates.search`, not by the face or Krylov polish alone.
     newton_search: bool = True
@@ -98,8 +100,9 @@ LATEST = Revision()
 _SECOND = replace(
     LATEST,
     keeps_virtual_time=False,
-    descent_settings={"global_lipschitz": False, "controlled": False},
+    descent_settings={"global_lipschitz": False, "controlled": False, "grouped_sweeps": False},
     uses_every_component=False,
+    conjugate_rows=False,
     newton_search=False,
     undoes_rises=False,
     confirms_progress=False,

@@ -23,6 +23,7 @@ from asyncprox.estimators.nmf_start import INITS, check_non_negative, custom_sta
 from asyncprox.estimators.scores import squared_errors
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.palm import PALM
+from asyncprox.models.sparse_pca.problems import Samples
 from asyncprox.problems.factorization import Factorization, checked_data
 from asyncprox.solving import solve
 
@@ -178,9 +179,7 @@ class NMF(Decomposition):
             self._weights(self.alpha_W, A.shape[1]),
             self._weights(self._alpha_H, A.shape[0]),
         )
-        # A problem from `with_terms` keeps what the start works out, for the solve.
-        plain = Factorization(A, rank, allow_nan=self.allow_nan)
-        problem = plain.with_terms(_term(*on_W), _term(*on_H))
+        problem = Samples(A, rank, _term(*on_W), _term(*on_H), allow_nan=self.allow_nan)
         workers = workers_for(self.n_jobs) or min(usable_cores(), PALM().useful_workers(problem))
         with Pool(workers) as pool:
             start = start or nmf_start(problem, self.init, self.random_state, pool)

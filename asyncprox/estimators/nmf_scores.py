@@ -1,5 +1,6 @@
 """The best non-negative scores of samples on given components."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import scipy.sparse
 from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.nonnegative import MOST_EXCHANGES, nonnegative_rows
+from asyncprox.kernels.linalg.sparse_products import SPAN, gather_rows
 from asyncprox.kernels.rounding import LARGEST_ENTRY, RANK_ROUNDING, ROOT_ROUNDING
 from asyncprox.kernels.sizes import PANEL_ENTRIES
+from asyncprox.models.factorization.sparse import sparse_rows
 
 
 def improve_scores(X: Any, W: Array, H: Array, l1: float, l2: float, pool: Pool) -> float:
@@ -22,19 +25,20 @@ def improve_scores(X: Any, W: Array, H: Array, l1: float, l2: float, pool: Pool)
     Ht = np.array(H.T, np.float64, order="C")
     rank = len(H)
     gram = Ht.T @ Ht
-    height = max(1, int(PANEL_ENTRIES // max(X.size / len(W), rank * rank)))
+    has_gaps = bool(np.isnan(X.data if scipy.sparse.issparse(X) else X).any())
+    height = max(1, int(PANEL_ENTRIES // max(X.size / len(W), rank ** (1 + has_gaps))))
     ridge = l2 * np.eye(rank)
     dependent = (
         np.linalg.matrix_rank(gram + ridge, RANK_ROUNDING * gram.trace(), hermitian=True) < rank
     )
+    multiply = _product_with(X, Ht)
 
     def improve(top: int) -> float:
-        panel = X[top : top + height]
         rows = W[top : top + height]
-        grams = gram[None]
-        targets = panel @ Ht
-        if has_gaps := np.isnan(targets).any():
-            grams, targets = _observed_equations(panel, Ht, gram)
+        if has_gaps:
+            grams, targets = _observed_equations(X[top : top + height], Ht, gram)
+        else:
+            grams, targets = gram[None], multiply(top, top + len(rows))
         before = rows.copy()
         solve_rows = _singular_rows if dependent or has_gaps else nonnegative_rows
         solve_rows(grams + ridge, targets - l1, rows)
@@ -45,6 +49,22 @@ def improve_scores(X: Any, W: Array, H: Array, l1: float, l2: float, pool: Pool)
         return float(np.vdot(rows - before, fitted - targets))
 
     return sum(pool.map(improve, range(0, len(W), height)))
+
+
+def _product_with(X: Any, Ht: Array) -> Callable[[int, int], Array]:
+    """Return the function that multiplies a range of X's rows by Hᵀ."""
+    if not scipy.sparse.issparse(X):
+        return lambda start, stop: X[start:stop] @ Ht
+    rank = Ht.shape[1]
+    rows = sparse_rows(X)
+    table = np.pad(Ht, ((0, 0), (0, -rank % (SPAN // Ht.itemsize))))
+
+    def multiply(start: int, stop: int) -> Array:
+        out = np.zeros((stop - start, table.shape[1]))
+        gather_rows(rows, table, out, start, stop, 0, len(table))
+        return out[:, :rank]
+
+    return multiply
 
 
 def _singular_rows(grams: Array, targets: Array, rows: Array) -> None:

@@ -4,12 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.extmath import row_norms
 
 from asyncprox.engine.pool import Pool
 from asyncprox.estimators.base import seed_for
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.rounding import TINY
+from asyncprox.models.factorization import panels
 from asyncprox.models.factorization.data import Data
 from asyncprox.models.factorization.run import require_factor_memory
 from asyncprox.models.factorization.start import singular_pairs
@@ -35,9 +39,12 @@ def nmf_start(
         raise ValueError(
             f"init = '{init}' can only be used when n_components <= min(n_samples, n_features)"
         )
-    data = Data.of(problem, pool).for_rank(rank, pool)
-    left, right = singular_pairs(data, rank, pool, seed_for(random_state))
-    factors = _positive_parts(left[:rank], right[:rank])
+    data = Data.to_factorise(problem, pool)
+    left, right = (rows[:rank] for rows in singular_pairs(data, rank, pool, seed_for(random_state)))
+    factors = _positive_parts(left, right)
+    if init is None:
+        starts = factors, _turned_parts(left, right, pool)
+        factors = min(starts, key=lambda start: _distance(start, left, right, pool))
     for factor in factors:
         gaps = factor == 0
         if init == "nndsvda":
@@ -68,17 +75,40 @@ def custom_start(W: Any, H: Any, shape: tuple[int, int], rank: int | None) -> li
 
 def _positive_parts(left: Array, right: Array) -> list[Array]:
     """Keep the larger non-negative part of each singular pair (Boutsidis and Gallopoulos, 2008)."""
-    parts = [[np.maximum(sign * rows, 0) for sign in (1, -1)] for rows in (left, right)]
-    norms = np.array([[np.linalg.norm(part, axis=1) for part in side] for side in parts])
-    sizes = norms.prod(axis=0)
-    negative = sizes[1] > sizes[0]
-    root = np.sqrt(sizes.max(axis=0))
-    chosen = np.where(negative, norms[:, 1], norms[:, 0])
-    scales = np.divide(root, chosen, np.zeros_like(chosen), where=chosen > 0)
-    return [
-        scale[:, None] * np.where(negative[:, None], side[1], side[0])
-        for scale, side in zip(scales, parts, strict=True)
+    parts = [np.maximum(rows, 0) for rows in (left, right)]
+    negatives = parts[0] - left, parts[1] - right
+    norms, negative_norms = (np.array([*map(row_norms, side)]) for side in (parts, negatives))
+    flipped = negative_norms.prod(axis=0) > norms.prod(axis=0)
+    norms[:, flipped] = negative_norms[:, flipped]
+    scales = np.divide(np.sqrt(norms.prod(axis=0)), norms, np.zeros_like(norms), where=norms > 0)
+    for part, negative, scale in zip(parts, negatives, scales, strict=True):
+        part[flipped] = negative[flipped]
+        part *= scale[:, None]
+    return parts
+
+
+def _turned_parts(left: Array, right: Array, pool: Pool) -> list[Array]:
+    """Turn each singular pair towards a sample of its own, and keep its non-negative part.
+
+    Separate parts of like size have like singular values, so each singular vector mixes many of
+    them. Pivoting picks a sample from each part, and the rotation is the nearest to those.
+    """
+    pivots = scipy.linalg.qr(left.astype(np.float32), mode="raw", pivoting=True)[-1]
+    turn = scipy.linalg.polar(left[:, pivots[: len(left)]])[0].T
+    parts = [np.maximum(panels.combined(turn, rows, pool), 0) for rows in (left, right)]
+    scales = np.sqrt(row_norms(parts[1]))[:, None]
+    parts[0] *= scales
+    parts[1] /= np.maximum(scales, TINY)
+    return parts
+
+
+def _distance(start: list[Array], left: Array, right: Array, pool: Pool) -> float:
+    """Return the squared distance of a start's product from leftᵀ·right, less a constant."""
+    overlaps = [
+        panels.summed(pool, lambda own, given: own @ given.T, *pair)
+        for pair in zip(start, (left, right), strict=True)
     ]
+    return np.vdot(*(panels.gram(factor, pool) for factor in start)) - 2 * np.vdot(*overlaps)
 
 
 def _stored(A: Any) -> Array:

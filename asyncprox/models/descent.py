@@ -117,10 +117,11 @@ class Descent:
     fixed_blocks: int | None = None
     #: Those of a `Factorization`, if it names them.
     tiles: tuple[int, int] | None = None
-    # No argument turns off these three, which only the replay of an old trace does without.
+    # No argument turns off these, which only the replay of an old trace does without.
     stratified: bool = True
     local_lipschitz: bool = True
     limit_momentum: bool = True
+    grouped_sweeps: bool = True
     #: The update of a block, wherever the model's own block solver is not used.
     update: Callable[[Blocks, Stepping], Stages] = proximal_gradient
 

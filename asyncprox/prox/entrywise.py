@@ -40,6 +40,8 @@ def check_fit(x: Array, **parameters: Any) -> None:
 
 
 def _within(x: Array, lower: Any, upper: Any) -> bool:
+    if np.ndim(lower) == np.ndim(upper) == 0:
+        x = np.array([x.min(), x.max()])
     slack = 1e-12 * np.abs(x).max()
     above = np.all(x >= lower - INPUT_ROUNDING * np.abs(lower) - slack)
     return bool(above and np.all(x <= upper + INPUT_ROUNDING * np.abs(upper) + slack))

@@ -5,7 +5,7 @@ a few vector operations. The table's type sets the precision, and its rows are w
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba import types
 from numba.extending import intrinsic
@@ -13,10 +13,18 @@ from numba.extending import intrinsic
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.search import first_at_least
-from asyncprox.kernels.linalg.vectors import INDEX, Matrix, Vectors, loop, prefetch, specialise
+from asyncprox.kernels.linalg.vectors import (
+    INDEX,
+    VECTOR_BYTES,
+    Matrix,
+    Vectors,
+    loop,
+    prefetch,
+    specialise,
+)
 
 SPAN = 32  # bytes; wider vectors would mostly add padding at the usual ranks
-_MOST_SPANS = 6  # of one table row, kept in registers
+_MOST_SPANS = 8 * VECTOR_BYTES // SPAN  # of one table row, kept in eight registers
 _LOOKAHEAD = 6  # rows, whose work takes about as long as a fetch from memory
 
 
@@ -43,8 +51,6 @@ def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
             many = Matrix(context, builder, table, args[2])
             one = Matrix(context, builder, single, args[3]).at(row, at)
 
-            lanes = 8 * SPAN // table.dtype.bitwidth
-
             def entry(which: int, position: Any, wanted: types.Type) -> Any:
                 kind = signature.args[which]
                 data = context.make_array(kind)(context, builder, args[which]).data
@@ -60,7 +66,7 @@ def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
                 builder,
                 args[4],
                 _MOST_SPANS,
-                lambda n: emit(Vectors(builder, table.dtype, lanes), n, one, each_non_zero),
+                lambda n: emit(_pieces(builder, table.dtype, n), one, each_non_zero),
             )
             return context.get_dummy_value()
 
@@ -70,28 +76,45 @@ def _row_operation(emit: Callable[..., None]) -> Callable[..., None]:
     return intrinsic(define)
 
 
-def _spans(vectors: Vectors, pointer: Any, count: int) -> list[Any]:
-    return [vectors.builder.gep(pointer, [INDEX(vectors.lanes * span)]) for span in range(count)]
+class _Piece(NamedTuple):
+    """A vector's worth of a table's row."""
+
+    vectors: Vectors
+    offset: int
+
+    def of(self, row: Any) -> Any:
+        return self.vectors.builder.gep(row, [INDEX(self.offset)])
 
 
-def _emit_gather(vectors: Vectors, spans: int, one: Any, each_non_zero: Any) -> None:
-    sums = [vectors.register() for _ in range(spans)]
+def _pieces(builder: Any, dtype: types.Float, spans: int) -> list[_Piece]:
+    """Cut so many spans into the widest vectors that the target has."""
+    width = spans * 8 * SPAN // dtype.bitwidth
+    lanes = 8 * max(VECTOR_BYTES, SPAN) // dtype.bitwidth
+    return [
+        _Piece(Vectors(builder, dtype, min(lanes, width - at)), at) for at in range(0, width, lanes)
+    ]
+
+
+def _emit_gather(pieces: list[_Piece], one: Any, each_non_zero: Any) -> None:
+    sums = {piece: piece.vectors.register() for piece in pieces}
 
     def body(row: Any, value: Any) -> None:
-        for register, pointer in zip(sums, _spans(vectors, row, spans), strict=True):
-            vectors.accumulate(register, vectors.splat(value), vectors.load(pointer))
+        for piece, total in sums.items():
+            vectors = piece.vectors
+            vectors.accumulate(total, vectors.splat(value), vectors.load(piece.of(row)))
 
     each_non_zero(body)
-    for register, pointer in zip(sums, _spans(vectors, one, spans), strict=True):
-        vectors.add_into(pointer, vectors.builder.load(register))
+    for piece, total in sums.items():
+        piece.vectors.add_into(piece.of(one), piece.vectors.builder.load(total))
 
 
-def _emit_scatter(vectors: Vectors, spans: int, one: Any, each_non_zero: Any) -> None:
-    parts = [vectors.load(pointer) for pointer in _spans(vectors, one, spans)]
+def _emit_scatter(pieces: list[_Piece], one: Any, each_non_zero: Any) -> None:
+    parts = {piece: piece.vectors.load(piece.of(one)) for piece in pieces}
 
     def body(row: Any, value: Any) -> None:
-        for part, pointer in zip(parts, _spans(vectors, row, spans), strict=True):
-            vectors.add_into(pointer, vectors.builder.fmul(vectors.splat(value), part))
+        for piece, part in parts.items():
+            vectors = piece.vectors
+            vectors.add_into(piece.of(row), vectors.builder.fmul(vectors.splat(value), part))
 
     each_non_zero(body)
 

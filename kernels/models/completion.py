@@ -13,10 +13,12 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.copies import transpose
 from asyncprox.kernels.linalg.linear import add_multiple, dot
-from asyncprox.kernels.linalg.nonnegative import solve_on
+from asyncprox.kernels.linalg.products import combine_rows, dot_rows
 from asyncprox.kernels.linalg.square import square
+from asyncprox.kernels.linalg.vectors import reshaped
 from asyncprox.kernels.methods.stepping import Stepping, step_fraction
 from asyncprox.kernels.models.multiblock.blocks import FLAT, Variables, current
+from asyncprox.kernels.rounding import EPS, RANK_ROUNDING, TINY
 
 PADDING = 32  # rows are padded to whole turns of a vectorised loop, whose remainder is slow
 
@@ -77,30 +79,82 @@ def loss(fits: RowFits, start: int, stop: int) -> float:
     return 0.5 * total
 
 
+@kernel
+def row_losses(fits: RowFits, out: Array) -> None:
+    """Find the `loss` of each row."""
+    for row in range(out.size):
+        out[row] = loss(fits, row, row + 1)
+
+
 @fast_kernel
 def ridge_rows(
-    entries: Entries, own: Array, other: Array, ridge: float, start: int, stop: int
-) -> None:
-    """Replace some rows by their exact ridge regressions on the other factor."""
-    indptr, indices, data = entries.indptr, entries.indices, entries.data
-    rank = own.shape[1]
-    unknowns = np.arange(rank)
-    gram = np.empty((rank, rank))
-    factor = np.empty((rank, rank))
-    target = np.empty(rank)
-    for row in range(start, stop):
-        first = indptr[row]
-        partners = np.empty((rank, indptr[row + 1] - first))
-        for at in range(partners.shape[1]):
+    entries: Entries, x: Array, first_row: int, other: Array,
+    ridge: float, damping: float, steps: int,
+) -> None:  # fmt: skip
+    """Move the rows of a tile x towards their ridge regressions on the other factor.
+
+    Each takes some ``steps`` of conjugate gradients, preconditioned by the diagonal. ``damping``
+    times that diagonal weighs a proximal term.
+    """
+    indptr = entries.indptr[first_row : first_row + len(x) + 1]
+    indices, data = entries.indices, entries.data
+    rank = x.shape[1]
+    longest = 0
+    for i in range(len(x)):
+        longest = max(indptr[i + 1] - indptr[i], longest)
+    partners = np.empty((longest, rank))
+    fitted = np.empty((1, longest))
+    vectors = np.empty((5, rank))
+    descent, direction, curved = vectors[0:1], vectors[1:2], vectors[2:3]
+    inverse, shift = vectors[3], vectors[4]
+    for i in range(len(x)):
+        first = indptr[i]
+        count = indptr[i + 1] - first
+        shift.fill(0.0)
+        for at in range(count):
             partner = other[indices[first + at]]
             for c in range(rank):
-                partners[c, at] = partner[c]
+                partners[at, c] = partner[c]
+                shift[c] += partner[c] * partner[c]
+            fitted[0, at] = -data[first + at]
         for c in range(rank):
-            target[c] = dot(partners[c], data[first:])
-            for d in range(c + 1):
-                gram[c, d] = dot(partners[c], partners[d])
-            gram[c, c] += ridge
-        solve_on(gram, target, unknowns, factor, own[row])
+            diagonal = ridge + (1.0 + damping) * shift[c]
+            inverse[c] = 1.0 / diagonal if diagonal > TINY else 0.0
+            shift[c] = ridge + damping * shift[c]
+            direction[0, c] = 0.0
+            curved[0, c] = ridge * x[i, c]
+            descent[0, c] = 0.0
+        _add_curved(partners, count, reshaped(x, i, 1, rank), fitted, curved)
+        length = 1.0
+        last = initial = 0.0
+        for step in range(min(steps, rank)):
+            slope = 0.0
+            for c in range(rank):
+                descent[0, c] -= length * curved[0, c]
+                slope += inverse[c] * descent[0, c] * descent[0, c]
+            initial = initial if step else slope
+            if slope <= EPS * initial:  # any further direction would be one of rounding errors
+                break
+            carried = slope / last if step else 0.0
+            last = slope
+            for c in range(rank):
+                direction[0, c] = inverse[c] * descent[0, c] + carried * direction[0, c]
+                curved[0, c] = shift[c] * direction[0, c]
+            fitted[0, :count] = 0.0
+            _add_curved(partners, count, direction, fitted, curved)
+            curvature = dot(direction[0], curved[0])
+            if curvature <= RANK_ROUNDING * slope:
+                break
+            length = slope / curvature
+            add_multiple(length, direction[0], x[i])
+
+
+@kernel
+def _add_curved(partners: Array, count: int, row: Array, fitted: Array, out: Array) -> None:
+    """With P the first ``count`` partners, add row·Pᵀ to ``fitted``, and fitted·P to ``out``."""
+    rank = partners.shape[1]
+    dot_rows(row, partners, fitted, 0, count, 0, rank)
+    combine_rows(fitted, partners, out, 0, rank, 0, count)
 
 
 class Transposed(Frame):
@@ -121,7 +175,7 @@ def transposed_prox(term: Transposed, x: Array, step: float, row: int, column: i
 
 
 class RowSolver(Frame):
-    """Coordinate descent on each row of a tile, for penalties that act on each entry alone."""
+    """Improves each row of a tile, for penalties that act on each entry alone."""
 
     state: Variables
     stepping: Stepping
@@ -129,6 +183,7 @@ class RowSolver(Frame):
     right: Entries
     rank: int
     sweeps: int
+    ridges: Array  # (2,) the weight of each factor's ridge, or NaN for coordinate descent
     scratch: Array  # (slots, rank + 4, at least the rank and the longest row, padded)
 
 
@@ -148,9 +203,14 @@ def solve_rows(solver: RowSolver, block: int, slot: int, ticket: int, delay: int
     side = state.variable[block]
     split = (solver.left.indptr.size - 1) * rank
     entries = solver.right if side else solver.left
-    prox = state.proxes[side]
     flat = state.snapshots[slot, :split] if side else state.snapshots[slot, split:]
     other = flat.reshape(flat.size // rank, rank)
+    ridge = solver.ridges[side]
+    if not math.isnan(ridge):
+        damping = 1.0 / fraction - 1.0
+        ridge_rows(entries, x, state.rows[block, 0], other, ridge, damping, solver.sweeps)
+        return
+    prox = state.proxes[side]
     indices = entries.indices
     data = entries.data
     scratch = solver.scratch[slot]

@@ -72,16 +72,7 @@ def test_held_out_entries_come_within_twice_the_noise(fit):
     assert len(poor) <= 0.05 * len(errors), poor
 
 
-OTHER_MINIMUM = pytest.mark.xfail(reason="it ends on a plateau, with a loss 1.5% higher")
-
-
-@pytest.mark.parametrize(
-    ("kind", "seed"),
-    [
-        pytest.param(*case, marks=[OTHER_MINIMUM] * (case == ("dependent", 3)))
-        for case in itertools.product(KINDS, range(5))
-    ],
-)
+@pytest.mark.parametrize(("kind", "seed"), [*itertools.product(KINDS, range(5))])
 def test_the_loss_on_complete_data_is_no_worse_than_scikit_learns(kind, seed):
     X, rank = planted(kind, seed, nonnegative=True)
     theirs = sklearn.decomposition.NMF(rank, random_state=0).fit(X).reconstruction_err_

@@ -15,12 +15,14 @@ from asyncprox.kernels.methods.stepping import Stepping
 from asyncprox.kernels.models import completion as kernels
 from asyncprox.kernels.models.factorization.reports import relative_move
 from asyncprox.kernels.models.multiblock.blocks import CONSTANT, FLAT, PARTIAL
-from asyncprox.kernels.rounding import FORMULA_ROUNDING
+from asyncprox.kernels.rounding import FORMULA_ROUNDING, SUM_ROUNDING
 from asyncprox.kernels.schedules.updates import STAGE, Stages
 from asyncprox.models.completion.observed import Observed
 from asyncprox.models.completion.released import spectral_start
 from asyncprox.models.descent import Descent
-from asyncprox.models.factorization.ridge_path import completed_subspace
+from asyncprox.models.factorization.replacement import ATTEMPTS
+from asyncprox.models.factorization.revival import RARER, revived, worst_columns
+from asyncprox.models.factorization.ridge_path import ROW_STEPS, completed_subspace
 from asyncprox.models.factorization.start import given_start, singular_start
 from asyncprox.models.factorization.terms import FactorTerms, warn_if_unbounded
 from asyncprox.models.factorization.tiling import even_tiles
@@ -28,10 +30,8 @@ from asyncprox.models.factorization.workspace import independence
 from asyncprox.models.multiblock.run import StackedRun
 from asyncprox.models.multiblock.stacked import Part, StackedModel, Views
 from asyncprox.problems.factorization import Factorization
-from asyncprox.prox import SquaredL2
+from asyncprox.prox import SquaredL2, Zero
 from asyncprox.prox.base import Prox, Separability, Shape
-
-_SWEEPS = 3  # more cost as much again, and the other factor has moved by the next epoch
 
 
 def start_completion(problem: Factorization, descent: Descent, context: Context) -> Run:
@@ -44,8 +44,12 @@ def start_completion(problem: Factorization, descent: Descent, context: Context)
     model = CompletionModel(problem, observed, context)
     if given is None or (descent.repair_start and not any(factor.any() for factor in given)):
         given = _own_start(problem, observed, context)
-    start = np.concatenate([factor.T.ravel() for factor in given], dtype=np.float64)
-    return StackedRun(model, start, descent, context)
+    replaces = descent.repair_start and context.executor.revision.uses_every_component
+    return (CompletionRun if replaces else StackedRun)(model, _stacked(given), descent, context)
+
+
+def _stacked(factors: list[Array]) -> Array:
+    return np.concatenate([factor.T.ravel() for factor in factors], dtype=np.float64)
 
 
 def _own_start(problem: Factorization, observed: Observed, context: Context) -> list[Array]:
@@ -74,8 +78,12 @@ class CompletionModel(StackedModel):
     def __init__(self, problem: Factorization, observed: Observed, context: Context) -> None:
         self._observed = observed
         self._energy = float(observed.by_rows.data @ observed.by_rows.data)
-        self._rank = problem.rank
+        self.rank = problem.rank
+        self._terms = FactorTerms((problem.left, problem.right))
         self._dtype = problem.A.dtype
+        self._ridges = np.full(2, np.nan)
+        if context.executor.revision.conjugate_rows:
+            self._ridges = np.array([_ridge(problem.left), _ridge(problem.right)])
         terms = problem.left, _Transposed(problem.right)
         parts = [
             Part((matrix.shape[0], problem.rank), term, _cuts(problem, axis, matrix, term))
@@ -110,6 +118,11 @@ class CompletionModel(StackedModel):
         curvatures = np.concatenate([(pattern @ right).ravel(), (pattern.T @ left).ravel()])
         return self.shared_steps(1 / np.maximum(curvatures, FLAT))
 
+    def prox(self, point: Array, steps: Array) -> Array:
+        if np.isnan(self._ridges).any():
+            return super().prox(point, steps)
+        return point / (1 + steps * self._ridges.repeat([x.size for x in self.views(point)]))
+
     def residual(
         self, point: Array, objective: float, moves: Views, sizes: Views, whole: float
     ) -> float:
@@ -124,16 +137,17 @@ class CompletionModel(StackedModel):
         entrywise = all(part.term.separable == "entries" for part in self._parts)
         if descent.sweeps == 0 or descent.noise or not entrywise:
             return super().stages(descent, stepping)
-        longest = max(self._rank, *(np.diff(side.indptr).max() for side in self._observed.sides))
+        longest = max(self.rank, *(np.diff(side.indptr).max() for side in self._observed.sides))
         width = longest + -longest % kernels.PADDING
         solver = kernels.RowSolver(
             state=self.state,
             stepping=stepping,
             left=self._observed.frames[0],
             right=self._observed.frames[1],
-            rank=self._rank,
-            sweeps=descent.sweeps or _SWEEPS,
-            scratch=np.empty((self.blocks.slots, self._rank + 4, width)),
+            rank=self.rank,
+            sweeps=descent.sweeps or ROW_STEPS,
+            ridges=self._ridges if descent.sweeps is None else np.full(2, np.nan),
+            scratch=np.empty((self.blocks.slots, self.rank + 4, width)),
         )
         return Stages(
             read=self.blocks.model.read,
@@ -145,6 +159,47 @@ class CompletionModel(StackedModel):
     def solution(self, point: Array) -> list[Array]:
         left, right = self.views(point)
         return [np.array(factor, self._dtype, order="C") for factor in (left, right.T)]
+
+    def revived(self, point: Array) -> Array | None:
+        """Return a better point, if a component is wasted."""
+        xs = self.views(point)
+        misfit = np.empty(len(xs[1]))
+        kernels.row_losses(self._row_fits(xs, 1), misfit)
+        columns = worst_columns(misfit, len(xs[0]))
+        known = self._observed.sides[1][columns].tocoo()
+        block = np.full(known.shape, np.nan)
+        block[known.row, known.col] = known.data
+        given = [x.T for x in xs]
+        factors = revived(given, self._terms, columns, block.T, SUM_ROUNDING, self._pool)
+        return None if factors is None else _stacked(factors)
+
+
+class CompletionRun(StackedRun):
+    """A run that looks for wasted components as often as one on complete data does."""
+
+    _model: CompletionModel
+    _next_look = 0
+    _replacements = 0
+
+    def _polish(self) -> None:
+        now = self._accepted
+        is_due = now.residual < self._context.tol or self._epochs >= self._next_look
+        if not is_due or self._replacements >= ATTEMPTS * self._model.rank:
+            return
+        self._next_look = RARER * self._epochs
+        if (point := self._model.revived(now.point)) is None:
+            return
+        self._replacements += 1
+        if (better := self._inspect(point)).objective < now.objective:
+            self._safeguard.restart(better, better.objective)
+            self._load()
+
+
+def _ridge(term: Prox) -> float:
+    """Return the weight of a term that is one ridge on all entries, and otherwise NaN."""
+    if type(term) is SquaredL2 and np.ndim(term.weight) == 0 and np.isfinite(term.weight):
+        return float(term.weight)
+    return 0.0 if type(term) is Zero else math.nan
 
 
 def _cuts(problem: Factorization, axis: int, matrix: Any, term: Prox) -> Array:

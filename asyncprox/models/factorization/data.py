@@ -75,6 +75,12 @@ class Data:
         """Return the data of a problem."""
         return problem.derived("data", lambda: _describe(problem, pool))
 
+    @classmethod
+    def to_factorise(cls, problem: Factorization, pool: Pool) -> "Data":
+        """Return the data of a problem, made ready for its rank."""
+        data = cls.of(problem, pool)
+        return problem.derived(("data", problem.rank), lambda: data.for_rank(problem.rank, pool))
+
     def for_rank(self, rank: int, pool: Pool) -> Self:
         """Add the transposed copy, with which both products share out by rows, if it is cheap."""
         stored = self.stored
@@ -161,7 +167,10 @@ class Data:
 
     def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
         """Return a dense, centred float64 copy of part of the matrix."""
-        part = self.matrix[rows, columns]
+        if self.flipped is None or self.transposed or rows != slice(None):
+            part = self.matrix[rows, columns]
+        else:
+            part = self.flipped[columns].T.tocsr()
         offset = 0.0 if self.offset is None else self.offset[columns]
         return np.subtract(part.toarray() if self.is_sparse else part, offset, dtype=np.float64)
 

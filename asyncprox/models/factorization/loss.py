@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
 from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
@@ -12,10 +13,15 @@ from asyncprox.models.factorization.data import Data
 _DIGITS = 1e5  # the loss must be this many times its rounding error
 
 
-def loss_is_blurred(loss: float, data: Data) -> bool:
-    """Whether a loss that was found as a difference keeps too few digits, and can be redone."""
-    affordable = not data.is_sparse or math.prod(data.shape) <= PANEL_ENTRIES
-    return affordable and loss < _DIGITS * np.finfo(data.dtype).eps * data.energy
+def loss_is_blurred(loss: float, data: Data, *, at_worst: bool = True) -> bool:
+    """Whether a loss that was found as a difference keeps too few digits, and can be redone.
+
+    The columns' errors add up ``at_worst``, and otherwise as a random walk.
+    """
+    if data.is_sparse and math.prod(data.shape) > PANEL_ENTRIES:
+        return False
+    size = data.energy if at_worst else scipy.linalg.norm(data.column_energy)
+    return bool(loss < _DIGITS * np.finfo(data.dtype).eps * size)
 
 
 def direct_loss(data: Data, factors: list[Array], pool: Pool) -> float:

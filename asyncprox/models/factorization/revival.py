@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import SUM_ROUNDING, TINY
 from asyncprox.kernels.sizes import TILE_ENTRIES
@@ -13,71 +14,90 @@ from asyncprox.models.factorization.replacement import (
     merge_costs,
 )
 from asyncprox.models.factorization.spectrum import FEW_ITERATIONS, SPARE
+from asyncprox.models.factorization.terms import FactorTerms, is_uniform
 from asyncprox.models.factorization.workspace import Workspace
 from asyncprox.prox import Prox
 
-_RARER = 4  # the growth in updates from one look to the next, each of which costs about an epoch
+#: The growth in updates from one look to the next, each of which costs about an epoch.
+RARER = 4
 
 
 class Revival(Replacement):
-    """The `Escape` for any terms. It makes a replacement only if that lowers the objective.
-
-    A new component is the best rank-one fit to the misfit of the worst fitted columns.
-    """
+    """The `Escape` for any terms. It makes a replacement only if that lowers the objective."""
 
     def __init__(self, space: Workspace) -> None:
         super().__init__(space, radius=1.0, threshold=0.0)
         self._next_look = 0
-        shapes = (space.data.shape[0], space.rank), (space.rank, space.data.shape[1])
-        self._floors = list(map(_floor, space.terms.applied, shapes))
 
     def __call__(self, ticket: int, settled: bool) -> bool:
         """Change the factors if a component is wasted, and say whether one was."""
         space = self._space
+        data = space.data
         is_due = settled or ticket >= self._next_look
         if not (is_due and self._attempts_left) or space.pool.overdue():
             return False
+        self._next_look = RARER * ticket
         misfit, rounding = self._misfit()
-        count = max(TILE_ENTRIES // space.data.shape[0], SPARE)
-        columns = np.argsort(rounding - misfit, kind="stable")[:count]
-        factors = space.factors
-        left_gram, right_gram = (panels.gram(factor, space.pool) for factor in factors)
-        block = space.data.block(columns=columns)
-        for cheapest in cheapest_merges(merge_costs(left_gram, right_gram), space.rank):
-            if cheapest.cost > (misfit + rounding)[columns].sum():
-                break
-            left, right = trial = [factor.copy() for factor in factors]
-            _merge(left, right, cheapest)
-            residuals = self._residuals(block, left.T @ right[:, columns], columns)
-            left[cheapest.freed], right[cheapest.freed, columns] = self._rank_one(residuals)
-            gain = np.sum(left[cheapest.freed] ** 2) * np.sum(right[cheapest.freed] ** 2) / 2
-            before, after = (space.terms.value(own, space.pool) for own in (factors, trial))
-            if not gain / 2 > cheapest.cost + max(after - before, 0.0):
-                break
-            factors = trial
-        self._next_look = _RARER * ticket
-        return factors[0] is not space.factors[0] and self._reload(factors[0], factors[1], ticket)
+        columns = worst_columns(misfit - rounding, data.shape[0])
+        block = data.block(columns=columns)
+        if data.gaps is not None:
+            block[data.gaps[:, columns].nonzero()] = np.nan
+        precision = max(SUM_ROUNDING, float(np.finfo(data.dtype).eps))
+        factors = revived(space.factors, space.terms, columns, block, precision, space.pool)
+        return factors is not None and self._reload(factors[0], factors[1], ticket)
 
-    def _residuals(self, block: Array, fitted: Array, columns: Array) -> Array:
-        residuals = block - fitted
-        precision = max(SUM_ROUNDING, np.finfo(self._space.data.dtype).eps)
-        residuals[abs(residuals) < precision * abs(block).max(axis=0)] = 0
-        if (gaps := self._space.data.gaps) is not None:
-            residuals[gaps[:, columns].nonzero()] = 0
-        return residuals
 
-    def _rank_one(self, residuals: Array) -> tuple[Array, Array]:
-        """Return two vectors of equal length and allowed signs, whose product fits a matrix."""
-        left_floor, right_floor = self._floors
-        allowed = np.maximum(residuals, max(self._floors))
-        right = np.zeros(residuals.shape[1])
-        right[np.einsum("ij,ij->j", allowed, allowed).argmax()] = 1
-        for _ in range(FEW_ITERATIONS):
-            left = np.maximum(residuals @ right, left_floor)
-            left /= max(np.linalg.norm(left), TINY)
-            right = np.maximum(left @ residuals, right_floor)
-        root = np.sqrt(np.linalg.norm(right))
-        return left * root, right / max(root, TINY)
+def worst_columns(misfit: Array, length: int) -> Array:
+    """Return the columns of most misfit, as many as one can afford to hold densely."""
+    return np.argsort(-misfit, kind="stable")[: max(TILE_ENTRIES // length, SPARE)]
+
+
+def revived(
+    given: list[Array],
+    terms: FactorTerms,
+    columns: Array,
+    block: Array,
+    precision: float,
+    pool: Pool,
+) -> list[Array] | None:
+    """Return better factors, if any component is wasted. They have one row per component.
+
+    A new component is the best rank-one fit to the misfit of some ``columns``. ``block`` holds
+    those, with NaN for gaps, and a misfit below ``precision`` of a column's entries is rounding.
+    """
+    noise = precision * np.fmax.reduce(abs(block), axis=0)
+    floors = _floor(terms.applied[0], given[0].T.shape), _floor(terms.applied[1], given[1].shape)
+    grams = (panels.gram(factor, pool) for factor in given)
+    factors = given
+    for cheapest in cheapest_merges(merge_costs(*grams), len(given[0])):
+        left, right = trial = [factor.copy() for factor in factors]
+        _merge(left, right, cheapest)
+        residuals = block - left.T @ right[:, columns]
+        residuals[~(abs(residuals) >= noise)] = 0
+        new_left, new_right = _rank_one(residuals, *floors)
+        left[cheapest.freed] = new_left
+        right[cheapest.freed, columns] = new_right
+        gain = (new_left @ new_left) * (new_right @ new_right) / 2
+        if not gain / 2 > cheapest.cost:
+            break
+        penalty = max(terms.value(trial, pool) - terms.value(factors, pool), 0.0)
+        if not gain / 2 > cheapest.cost + penalty:
+            break
+        factors = trial
+    return None if factors is given else factors
+
+
+def _rank_one(residuals: Array, left_floor: float, right_floor: float) -> tuple[Array, Array]:
+    """Return two vectors of equal length and allowed signs, whose product fits a matrix."""
+    allowed = np.maximum(residuals, max(left_floor, right_floor))
+    right = np.zeros(residuals.shape[1])
+    right[np.einsum("ij,ij->j", allowed, allowed).argmax()] = 1
+    for _ in range(FEW_ITERATIONS):
+        left = np.maximum(residuals @ right, left_floor)
+        left /= max(np.linalg.norm(left), TINY)
+        right = np.maximum(left @ residuals, right_floor)
+    root = np.sqrt(np.linalg.norm(right))
+    return left * root, right / max(root, TINY)
 
 
 def _merge(left: Array, right: Array, merge: Merge) -> None:
@@ -93,4 +113,5 @@ def _merge(left: Array, right: Array, merge: Merge) -> None:
 
 def _floor(term: Prox, shape: tuple[int, int]) -> float:
     """Return 0 if the term allows no negative entry, and otherwise −∞."""
-    return 0.0 if term.prox(np.full(shape, -1.0), 0.0).min() >= 0 else -np.inf
+    negative = np.full((1, 1) if is_uniform(term) else shape, -1.0)
+    return 0.0 if term.prox(negative, 0.0).min() >= 0 else -np.inf

@@ -21,6 +21,8 @@ from asyncprox.models.factorization.data import Data
 from asyncprox.models.factorization.spectrum import SPARE, leading_subspace
 from asyncprox.problems.factorization import Factorization
 
+#: Passes over a row in an epoch. More cost as much again, and the other factor soon moves.
+ROW_STEPS = 3
 _FALL = 4  # of the ridge from one stage to the next
 _EPOCHS = 3  # in a stage: enough for a new component to turn from its random start
 _OUTLYING = 10  # times the typical size, beyond which a row or column is scaled down
@@ -102,7 +104,11 @@ def _excess_sizes(matrix: Any) -> Array:
 def _fit_rows(entries: Entries, own: Array, other: Array, ridge: float, pool: Pool) -> None:
     marks = np.arange(0, entries.data.size, TILE_ENTRIES)
     cuts = np.unique(np.r_[0, np.searchsorted(entries.indptr, marks), len(own)]).tolist()
-    pool.map(lambda rows: ridge_rows(entries, own, other, ridge, *rows), itertools.pairwise(cuts))
+
+    def fit(rows: tuple[int, int]) -> None:
+        ridge_rows(entries, own[slice(*rows)], rows[0], other, ridge, 0.0, ROW_STEPS)
+
+    pool.map(fit, itertools.pairwise(cuts))
 
 
 def _product_svd(X: Array, Yt: Array) -> tuple[Array, Array, Array]:

@@ -48,9 +48,7 @@ class Setup:
             if descent.repair_start and not any(factor.any() for factor in start):
                 start = None  # zero is stationary, whatever the data
         warn_if_unbounded(problem.left, problem.right)
-        data = Data.of(problem, pool)
-        data = problem.derived(("data", problem.rank), lambda: data.for_rank(problem.rank, pool))
-        return self.run(data, start, context)
+        return self.run(Data.to_factorise(problem, pool), start, context)
 
     def useful_workers(self) -> int:
         """Return how many workers the problem can keep busy."""

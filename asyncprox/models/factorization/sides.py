@@ -32,6 +32,7 @@ from asyncprox.prox import Zero
 # but more of them save no epochs. A proximal gradient step achieves less than a sweep.
 _SWEEPS = 3
 _STEPS = 5
+_GROUP = 12  # components: a block of the product kernel, and a tile of them fits the first cache
 
 
 @dataclass(frozen=True)
@@ -114,21 +115,23 @@ def _bind_solver(
     """Return the tiles' problem, its `FINISH`, and its `SOLVE` unless the method steps itself."""
     axis, rank = sizes.axis, sizes.rank
     if descent.sweeps == 0 or not terms.can_sweep(axis):
-        problem = _tile_problem(sizes, terms, descent.sweeps or _STEPS)
+        problem = _tile_problem(sizes, terms, descent.sweeps or _STEPS, rank)
         solver = None if descent.sweeps == 0 else SOLVE.bind(tile_solvers.repeat_steps, problem)
         return problem, FINISH.bind(tile_solvers.prepare_steps, problem), solver
-    problem = _tile_problem(sizes, terms, descent.sweeps or _SWEEPS)
+    sweeps = descent.sweeps or _SWEEPS
     if type(terms.applied[axis]) is Zero and sizes.data.shape[axis] > max(LONG, 16 * rank):
         # One thread finds the matrix by sweeping `rank` columns, so there must be many more.
+        problem = _tile_problem(sizes, terms, sweeps, rank)
         maps = scratch(sizes.snapshots, rank * rank)
         linear = tile_solvers.LinearSweeps(problem=problem, identity=np.eye(rank), maps=maps)
         finish = FINISH.bind(tile_solvers.prepare_linear_sweeps, linear)
         return problem, finish, SOLVE.bind(tile_solvers.sweep_linearly, linear)
+    problem = _tile_problem(sizes, terms, sweeps, _GROUP if descent.grouped_sweeps else rank)
     finish = FINISH.bind(tile_solvers.prepare_sweeps, problem)
     return problem, finish, SOLVE.bind(tile_solvers.sweep, problem)
 
 
-def _tile_problem(sizes: TileSizes, terms: FactorTerms, passes: int) -> TileProblem:
+def _tile_problem(sizes: TileSizes, terms: FactorTerms, passes: int, group: int) -> TileProblem:
     axis = sizes.axis
     rank = sizes.rank
     count = sizes.snapshots
@@ -138,6 +141,7 @@ def _tile_problem(sizes: TileSizes, terms: FactorTerms, passes: int) -> TileProb
         prox=terms.applied[axis].bind((n, rank) if axis == 0 else (rank, p)),
         is_left=axis == 0,
         passes=passes,
+        group=group,
         ridge_weight=ridge_weight,
         norm_weight=norm_weight,
         grams=np.empty((count, rank, rank)),
@@ -146,6 +150,7 @@ def _tile_problem(sizes: TileSizes, terms: FactorTerms, passes: int) -> TileProb
         curvatures=np.empty((count, rank)),
         read_tiles=sizes.tile_scratch(),
         scratch=sizes.tile_scratch(),
+        group_sums=scratch(sizes.slots, group * sizes.widest if group < rank else 0),
     )
 
 

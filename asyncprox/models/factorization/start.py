@@ -48,8 +48,9 @@ def repaired_start(start: list[Array], data: Data, terms: FactorTerms, pool: Poo
 def singular_pairs(
     data: Data, rank: int, pool: Pool, seed: int, *, heeds_gaps: bool = True
 ) -> tuple[Array, Array]:
-    """Do as `leading_subspace` does, with gaps unknown. In sparse data, zero is a fair guess."""
-    if data.gaps is None or data.is_sparse or not heeds_gaps:
+    """Do as `leading_subspace` does, with gaps unknown."""
+    mostly_zeros = data.is_sparse and 2 * data.stored.nnz < math.prod(data.shape)
+    if data.gaps is None or mostly_zeros or not heeds_gaps:  # zero is then a fair guess
         return leading_subspace(data, rank, rank + SPARE, pool, seed)
     seen = ~data.gaps.astype(bool).toarray()
     counts = seen.sum(axis=0)

@@ -70,12 +70,14 @@ class FactorTerms:
         return ratio ** (1 / (degree + other_degree))
 
 
+def is_uniform(term: Prox) -> bool:
+    """Whether a term applies one rule, with the same settings, to each entry."""
+    return term.separable == "entries" and all(map(np.isscalar, vars(term).values()))
+
+
 def _summed(term: Prox, function: Callable[[Array], Any], factor: Array, pool: Pool) -> Any:
-    """Apply a function that adds up over the columns; by panels, if the term is alike on all."""
-    settings = vars(term).values()
-    if term.separable == "entries" and all(map(np.isscalar, settings)):
-        return panels.summed(pool, function, factor)
-    return function(factor)
+    """Apply a function that adds up over the columns; by panels, if the term allows."""
+    return panels.summed(pool, function, factor) if is_uniform(term) else function(factor)
 
 
 def _degree(term: Any) -> int:

@@ -290,7 +290,8 @@ class Workspace:
 
         loss, residual, overshot = summary(1.0)
         latest = self._executor is None or self._executor.revision.uses_every_component
-        if latest and loss_is_blurred(loss, data):  # it would hide what small components do
+        # A blurred loss would hide what small components do.
+        if latest and loss_is_blurred(loss, data, at_worst=False):
             filled += direct_loss(data, self.factors, self.pool) - loss
             loss, residual, overshot = summary(1.0)
         sizes = self.totals[1, -self.rank :]

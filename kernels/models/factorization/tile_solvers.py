@@ -36,6 +36,7 @@ class TileProblem(Frame):
     prox: Closure
     is_left: bool  # the prox then expects the transpose
     passes: int
+    group: int  # the components that `sweep` takes together
     ridge_weight: float
     norm_weight: float
     grams: Array  # (snapshots, rank, rank)
@@ -44,6 +45,7 @@ class TileProblem(Frame):
     curvatures: Array  # (snapshots, rank) each component's for `sweep`; otherwise L comes first
     read_tiles: Array  # (slots, rank * widest tile), like the next
     scratch: Array
+    group_sums: Array  # (slots, group * widest tile), unless all components are one group
 
 
 @kernel
@@ -82,7 +84,11 @@ def sweep(
     problem: TileProblem, x: Array, cross: Array,
     start: int, slot: int, snapshot: int, fraction: float,
 ) -> None:  # fmt: skip
-    """Proximal coordinate descent, one component of the whole tile at a time."""
+    """Proximal coordinate descent, one component of the whole tile at a time.
+
+    What the other components add to those of a group is one matrix product, which reads the tile
+    once for the whole group.
+    """
     rank, width = x.shape
     anchor = x  # at a full step it matters only to a flat component, which nothing else moves
     if fraction != 1.0:
@@ -90,25 +96,34 @@ def sweep(
         copy_tile(x, 0, anchor, 0, width)
     couplings = problem.couplings[snapshot]
     for _ in range(problem.passes):
-        for c in range(rank):
-            curvature = problem.curvatures[snapshot, c]
-            damping = curvature * (1.0 / fraction - 1.0) if curvature > 0.0 else _FLAT
-            step = 1.0 / (curvature + damping)
-            new = x[c]
-            old = anchor[c]
-            target = cross[c]
-            if damping == 0.0:
+        for first in range(0, rank, problem.group):
+            last = min(first + problem.group, rank)
+            targets = cross
+            if problem.group < rank:
+                targets = reshaped(problem.group_sums, slot, last - first, width)
+                copy_tile(reshaped(cross, first, last - first, width), 0, targets, 0, width)
+                weights = reshaped(couplings, first, last - first, rank)
+                combine_rows(weights, x, targets, 0, width, 0, first)
+                combine_rows(weights, x, targets, 0, width, last, rank)
+            for c in range(first, last):
+                curvature = problem.curvatures[snapshot, c]
+                damping = curvature * (1.0 / fraction - 1.0) if curvature > 0.0 else _FLAT
+                step = 1.0 / (curvature + damping)
+                new = x[c]
+                old = anchor[c]
+                target = targets[c - first]
+                if damping == 0.0:
+                    for j in range(width):
+                        new[j] = target[j]
+                else:
+                    for j in range(width):
+                        new[j] = target[j] + damping * old[j]
+                # Row c of x is now the result, and its coupling to itself is zero.
+                row = reshaped(x, c, 1, width)
+                combine_rows(reshaped(couplings, c, 1, rank), x, row, 0, width, first, last)
                 for j in range(width):
-                    new[j] = target[j]
-            else:
-                for j in range(width):
-                    new[j] = target[j] + damping * old[j]
-            # Row c of x is now the result, and its coupling to itself is zero.
-            row = reshaped(x, c, 1, width)
-            combine_rows(reshaped(couplings, c, 1, rank), x, row, 0, width, 0, rank)
-            for j in range(width):
-                new[j] *= step
-            _prox_component(problem, x, c, start, snapshot, step)
+                    new[j] *= step
+                _prox_component(problem, x, c, start, snapshot, step)
 
 
 class LinearSweeps(Frame):
