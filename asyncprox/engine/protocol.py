@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from asyncprox import checks
 from asyncprox.certificates.status import Measurement, Status
 from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.pool import Pool
@@ -276,6 +277,12 @@ class Method(ABC):
     asynchronous: ClassVar[bool] = False
     #: The epochs allowed when the caller sets no ``max_epochs``.
     default_epochs: ClassVar[int] = 10_000
+
+    def __post_init__(self) -> None:
+        """Check the switches. A subclass goes on to check its other settings."""
+        for setting in fields(self):  # type: ignore[arg-type]
+            if setting.type is bool:
+                checks.choice(setting.name, getattr(self, setting.name), (True, False))
 
     @abstractmethod
     def start(self, problem: Any, context: Context) -> Run:

@@ -63,7 +63,6 @@ class A3DMM(LagrangianMethod):
         checks.integer("q", self.q, 1)
         if self.s != math.inf:
             checks.integer("s", self.s)
-        checks.choice("safeguard", self.safeguard, (True, False))
 
     def start(self, problem: Any, context: Context) -> Run:
         self.accept(problem)

@@ -5,7 +5,6 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from asyncprox import checks
 from asyncprox.acceleration.anderson import LONGEST_MEMORY, SHORTEST_MEMORY, recent_moves
 from asyncprox.engine.protocol import Context, Run
 from asyncprox.kernels.acceleration.anderson import Moves, jump
@@ -27,11 +26,6 @@ class AcceleratedMethod(LagrangianMethod):
 
     anderson: bool = True
     handover: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("anderson", self.anderson, (True, False))
-        checks.choice("handover", self.handover, (True, False))
 
     def start(self, problem: Any, context: Context) -> Run:
         self.accept(problem, coupling=True)

@@ -70,7 +70,6 @@ class ADMM(LagrangianMethod):
         super().__post_init__()
         checks.number("dual_step", self.dual_step, strict=True)
         bounded("proximal", self.proximal, ndim=1)
-        checks.choice("linearize", self.linearize, (True, False))
         checks.number("inertia", self.inertia, maximum=1.0)
 
     def start(self, problem: Any, context: Context) -> Run:

@@ -84,9 +84,6 @@ class AsyncPDMM(LagrangianMethod):
         checks.choice("order", self.order, ORDERS)
         checks.number("step", self.step, strict=True)
         check_step_rule(self.step_rule)
-        checks.choice("watchdog", self.watchdog, (True, False))
-        checks.choice("buckets", self.buckets, (True, False))
-        checks.choice("linearize", self.linearize, (True, False))
 
     @classmethod
     def plain(cls, **changes: Any) -> Self:

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from asyncprox import checks
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.methods.balanced_alm import Balance, balance, keep_residual
@@ -53,10 +52,6 @@ class BalancedALM(AcceleratedMethod):
     """
 
     factorize: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("factorize", self.factorize, (True, False))
 
     def _start(self, problem: Any, context: Context) -> AcceleratedRun:
         state = State(problem, context, equilibrate=self.equilibrate, decoupled=True)

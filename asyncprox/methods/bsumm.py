@@ -55,10 +55,8 @@ class BSUMM(LagrangianMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("randomized", self.randomized, (True, False))
         checks.number("dual_step", self.dual_step, strict=True)
         checks.number("decay", self.decay)
-        checks.choice("hold", self.hold, (True, False))
 
     def start(self, problem: Any, context: Context) -> Run:
         self.accept(problem, coupling=True)

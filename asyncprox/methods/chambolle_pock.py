@@ -62,8 +62,7 @@ class ChambollePock(Method):
     default_epochs: ClassVar[int] = 200_000
 
     def __post_init__(self) -> None:
-        checks.choice("accelerate", self.accelerate, (True, False))
-        checks.choice("adaptive", self.adaptive, (True, False))
+        super().__post_init__()
         if checks.number("relaxation", self.relaxation, strict=True) >= 2:
             raise ValueError(f"relaxation must be below 2, not {self.relaxation}")
 

@@ -45,8 +45,7 @@ class BlockDescent(Method):
     continuation: bool | None = None
 
     def __post_init__(self) -> None:
-        checks.choice("momentum", self.momentum, (True, False))
-        checks.choice("working_set", self.working_set, (True, False))
+        super().__post_init__()
         if self.sweeps is not None:
             checks.integer("sweeps", self.sweeps)
         checks.number("step", self.step, strict=True)

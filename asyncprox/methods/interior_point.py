@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from asyncprox import checks
 from asyncprox.certificates.constrained import Certificate
 from asyncprox.certificates.factorisation import OutOfTimeError, check_time
 from asyncprox.engine.protocol import Context, Measurement, Method, Run
@@ -49,9 +48,6 @@ class InteriorPoint(Method):
     polish: bool = True
 
     default_epochs: ClassVar[int] = 500
-
-    def __post_init__(self) -> None:
-        checks.choice("polish", self.polish, (True, False))
 
     def start(self, problem: Any, context: Context) -> Run:
         require_constrained(problem, "InteriorPoint")

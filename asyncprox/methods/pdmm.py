@@ -70,7 +70,6 @@ class PDMM(LagrangianMethod):
         checks.choice("order", self.order, ORDERS)
         bounded("inflation", self.inflation, 1.0, ndim=1)
         bounded("proximal", self.proximal, ndim=1)
-        checks.choice("linearize", self.linearize, (True, False))
 
     def start(self, problem: Any, context: Context) -> Run:
         self.accept(problem)

@@ -54,9 +54,9 @@ class PrimalDual(Method):
     default_epochs: ClassVar[int] = 100_000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.rho is not None:
             checks.number("rho", self.rho, strict=True)
-        checks.choice("adaptive", self.adaptive, (True, False))
         checks.number("relaxation", self.relaxation, maximum=1.5, strict=True)
 
     def start(self, problem: Any, context: Context) -> Run:

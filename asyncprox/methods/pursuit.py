@@ -65,9 +65,9 @@ class PursuitADMM(Method):
     default_epochs: ClassVar[int] = 20_000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.rho is not None:
             checks.number("rho", self.rho, strict=True)
-        checks.choice("adaptive", self.adaptive, (True, False))
         if self.relaxation is not None:
             checks.number("relaxation", self.relaxation, maximum=2.0, strict=True)
 

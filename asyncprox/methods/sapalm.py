@@ -99,7 +99,6 @@ class SAPALM(BlockDescent):
         checks.choice("order", self.order, ORDERS)
         checks.integer("warmup", self.warmup)
         check_step_rule(self.step_rule)
-        checks.choice("global_lipschitz", self.global_lipschitz, (True, False))
         checks.number("noise", self.noise)
         checks.number("noise_decay", self.noise_decay, strict=True)
         if self.batch_size is not None:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from asyncprox import checks
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.acceleration.averaging import Averaging, blend, shrink_theta
 from asyncprox.kernels.runtime.workers import TASK
@@ -24,11 +23,6 @@ class NesterovMethod(LagrangianMethod):
 
     fast: bool = False
     restart: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("fast", self.fast, (True, False))
-        checks.choice("restart", self.restart, (True, False))
 
     def repeat(self, update: Plan | Step, state: State, context: Context) -> LagrangianRun:
         """Return the run whose epoch is ``update``, which takes its gradients at the anchor."""

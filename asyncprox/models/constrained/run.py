@@ -36,10 +36,9 @@ class LagrangianMethod(Method):
     default_epochs: ClassVar[int] = 200_000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.rho is not None:
             checks.number("rho", self.rho, strict=True)
-        checks.choice("adaptive", self.adaptive, (True, False))
-        checks.choice("equilibrate", self.equilibrate, (True, False))
 
     def accept(self, problem: Any, *, coupling: bool = False) -> None:
         """Raise unless the problem is constrained, and has a coupling term only if allowed."""
