@@ -32,13 +32,13 @@ def by_rows(X: Any, *, lazy: bool = False) -> Any:
     return X
 
 
-def aligned(y: Any, X: Any, name: str = "y") -> Any:
+def aligned(y: Any, X: Any) -> Any:
     """Return a vector with an entry for each row of X, in the chunks of X."""
-    y = y if is_dask(y) else dask.array.from_array(checks.dense(name, y), chunks=-1)
-    y = shape_checked(name, _sized(_as_array(name, y)))
-    y = _measured(name, y[:, 0] if y.shape[1:] == (1,) else y, 1)
+    y = y if is_dask(y) else dask.array.from_array(checks.dense("y", y), chunks=-1)
+    y = shape_checked("y", _sized(_as_array("y", y)))
+    y = _measured("y", y[:, 0] if y.shape[1:] == (1,) else y, 1)
     if len(y) != len(X):
-        raise ValueError(f"X has {len(X)} rows, but {name} has {len(y)}")
+        raise ValueError(f"X has {len(X)} rows, but y has {len(y)}")
     return y.rechunk(X.chunks[:1])
 
 

@@ -30,9 +30,8 @@ from asyncprox.smooth import LeastSquares
 from asyncprox.solving import solve
 
 _FLOOR = 1e-2  # a gradient below this share of the one at zero counts as that large
-# ρ is reviewed after enough rounds to see a trend. A change costs Anderson its memory, so small
-# ones are not made, and one estimate is not trusted far.
-_FIRST_REVIEW, _IMBALANCE, _MOST_IMBALANCE = 8, 1.7, 30.0
+_FIRST_REVIEW = 8  # rounds, which show a trend in the moves that ρ follows
+_MOST_IMBALANCE = 30.0  # one estimate of it is not trusted further
 _MOST_GATHERED = 1500  # features: their triangle takes 18 MB, and a second to merge with another
 _PATIENCE = 100  # rounds, after which gathering the data's triangle is the quicker way
 
@@ -212,14 +211,10 @@ class _Run(Run):
             return False
         dual = math.sqrt(self._shares @ np.sum((self._reviewed[0] - earlier[0]) ** 2, axis=1))
         primal = self._rho * np.linalg.norm(self._z - earlier[1])
-        factor = (
-            math.sqrt(np.clip(dual / primal, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE))
-            if dual and primal
-            else 1.0
-        )
-        if 1 / _IMBALANCE < factor < _IMBALANCE:
+        if not (dual and primal):
             return False
-        self._rho = self._rho * factor
+        factor = math.sqrt(np.clip(dual / primal, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE))
+        self._rho *= factor
         self._s = self._z + offsets / factor
         self._anderson.forget()
         return True

@@ -22,7 +22,6 @@ from asyncprox.problems.pursuit import ComponentPursuit
 _PLAIN_EPOCHS = 12  # over-relaxation overshoots while the rank is still being found
 _LATE_RELAXATION = 1.85  # later cycles face slow errors alone, which fall in proportion to this
 _GAP_PER_DUAL = 0.1  # a low guess of the gap over the dual residual, which is mostly 0.05 to 3
-_CLOSING_STRIDE = 4  # epochs, over which the violation falls about fivefold
 _CLOSING_EPOCHS = 60  # ρ has then grown 10¹⁰-fold, and rounding is all that is left
 
 
@@ -118,8 +117,7 @@ class _Run(Run):
             self._check_gap()
 
     def interval(self) -> int:
-        stride = _CLOSING_STRIDE if self._proof else self._cycles.stride
-        return min(stride, self._passes.longest_stride)
+        return min(self._cycles.stride, self._passes.longest_stride)
 
     def advance(self, epochs: int) -> float:
         end = self._epochs + epochs
@@ -203,15 +201,15 @@ class _Run(Run):
                 self._passes.refit(self._accuracy())
 
     def _steer(self, y_norm: float, size: float) -> None:
-        """Set the next ρ, and a growth that catches up with its aim within a stride."""
+        """Set the next ρ, and its growth an epoch."""
         state = self._state
         aim = math.inf
         growth = FASTEST
         if not self._proof:
             sizes = max(self._norm, size), size, self._duality.spread_norm
             aim, growth = self._cycles.steer(*(y_norm / size for size in sizes))
-        state.next_rho = rho = min(aim, FASTEST * state.rho)
-        self._growth = min(growth * (aim / rho) ** (1 / self.interval()), FASTEST)
+        state.next_rho = min(aim, FASTEST * state.rho)
+        self._growth = min(growth, FASTEST)
 
     def _absorb_lines(self) -> bool:
         state = self._state

@@ -57,19 +57,4 @@ class Nuclear(Prox):
     def _value(self, x: Array) -> float:
         if not np.isfinite(x).all():
             return np.nan
-        return self.weight * float(scipy.linalg.svdvals(_reduced(x.reshape(len(x), -1))).sum())
-
-
-def _reduced(x: Array) -> Array:
-    """Return a smaller matrix with the same singular values, if x is large and of low rank."""
-    tall = x if len(x) >= x.shape[1] else x.T
-    width = 32
-    while 4 * width < tall.shape[1]:
-        rows = np.random.default_rng(0).standard_normal((width, len(tall))) @ tall
-        basis, triangle = np.linalg.qr(rows.T)
-        if abs(triangle[-1, -1]) <= 1e-13 * abs(triangle[0, 0]):
-            scores = tall @ basis
-            if np.linalg.norm(scores @ basis.T - tall) <= 1e-13 * np.linalg.norm(scores):
-                return scores
-        width *= 2
-    return x
+        return self.weight * float(scipy.linalg.svdvals(x.reshape(len(x), -1)).sum())

@@ -22,7 +22,6 @@ Sketcher = Callable[[int, int, Sketch], Any]
 
 _SPARE = 4  # directions followed below the threshold, to see new values rise above it
 _CERTAIN = 1e-10  # the accuracy of an exact fit, well below any tolerance that it vouches for
-_SETTLED = 0.02  # the share of the result that a last step of subspace iteration may add
 _MOST_STEPS = 4  # in one fit: the next call goes on from them
 _WELL_APART = 1e-4  # a squared sine above which whitening the images loses at most four digits
 
@@ -127,14 +126,8 @@ class Shrinkage:
 
     def _diagonalise(self, gram: Array, threshold: float) -> bool:
         """Take the spectrum from the Gram matrix. Return False if a sharper step must follow."""
-        size = len(gram)
-        wanted = 2 * len(self.values) + 4 * _SPARE
-        lowest = size - wanted if 8 * wanted < size else 0  # only a short list is found faster
-        squares, vectors = eigenpairs(gram, lowest)
-        blurred = threshold < self._range * math.sqrt(max(squares[0], 0))
-        if lowest and (blurred or squares[-_SPARE] > threshold**2):
-            squares, vectors = eigenpairs(gram)
-        if blurred:
+        squares, vectors = eigenpairs(gram)
+        if threshold < self._range * math.sqrt(max(squares[0], 0)):
             self._basis = vectors
             return False
         self._keep(np.sqrt(np.maximum(squares, 0)), vectors, threshold)
@@ -157,9 +150,7 @@ class Shrinkage:
             return squares[-1] > _WELL_APART or not may_repeat
         too_narrow = rank + _SPARE - 1 > width
         self._basis = self._widened(vectors.T, 2 * width if too_narrow else _width_for(rank))
-        before = np.sqrt(np.maximum(np.linalg.eigvalsh(overlap), 0)) - threshold
-        settled = before[before > 0].sum() >= (1 - _SETTLED) * self.values.sum()
-        return not too_narrow and (settled or not may_repeat)
+        return not too_narrow
 
     def _keep(self, values: Array, vectors: Array, threshold: float) -> None:
         above = ~(values <= threshold)
@@ -201,15 +192,12 @@ def _width_for(rank: int) -> int:
     return _SPARE * math.ceil(1.15 * rank / _SPARE + 1)
 
 
-def eigenpairs(lower: Array, lowest: int = 0) -> tuple[Array, Array]:
-    """Return the eigenvalues, falling to number ``lowest``, and their vectors as rows."""
+def eigenpairs(lower: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues in falling order, and their vectors as rows."""
     try:
-        if lowest:
-            values, vectors = scipy.linalg.eigh(lower, subset_by_index=(lowest, len(lower) - 1))
-        else:
-            values, vectors = np.linalg.eigh(lower)
+        values, vectors = np.linalg.eigh(lower)
     except np.linalg.LinAlgError:  # the fast drivers can fail on clustered values
-        values, vectors = (part[..., lowest:] for part in scipy.linalg.eigh(lower, driver="ev"))
+        values, vectors = scipy.linalg.eigh(lower, driver="ev")
     return values[::-1], np.ascontiguousarray(vectors.T[::-1])
 
 

@@ -10,8 +10,6 @@ import numpy as np
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import ROOT_ROUNDING
 
-_FIRST_ENTRIES = 16  # of each line: looking at these rules out nearly all lines
-
 
 def absorb_outlying_lines(X: Array, low: Array, alpha: float, knee: float, most: float) -> bool:
     """Add to L what all outliers of a line have in common, and return whether there was any.
@@ -22,7 +20,7 @@ def absorb_outlying_lines(X: Array, low: Array, alpha: float, knee: float, most:
     for data, part in ((X, low), (X.T, low.T)):
         if alpha**2 * len(data) < 1 - ROOT_ROUNDING:
             continue
-        inliers = np.abs(data[:_FIRST_ENTRIES] - part[:_FIRST_ENTRIES]) <= knee
+        inliers = np.abs(data - part) <= knee
         for line in np.flatnonzero(~inliers.any(axis=0)):
             rest = data[:, line] - part[:, line]
             sizes = np.abs(rest[~np.isnan(rest)])

@@ -10,10 +10,10 @@ from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.methods import pursuit as kernels
 from asyncprox.kernels.models.pursuit import COST
+from asyncprox.kernels.sizes import TILE_ENTRIES
 from asyncprox.prox.shrinkage import Shrinkage, Sketch, row_parts
 
-_TILE_ENTRIES = 1 << 14
-_LEAST_HEIGHT = 96  # a tile fits the L2 cache, yet is worth a BLAS call
+_LEAST_HEIGHT = 96  # rows, so that a tile of wide data is worth a BLAS call
 _SMALL_ENTRIES = 1 << 15  # up to here, Python's share of a tiled epoch is over a half
 _SMALL_COLUMNS = 48  # beyond, Jacobi's rotations cost more than that share
 _LONGEST_STRIDE = 32  # epochs in one call, which then takes milliseconds
@@ -67,7 +67,7 @@ def passes_for(state: kernels.Pursuit, pool: Pool) -> Passes:
 
 def tile_height(columns: int) -> int:
     """Return how many rows to work on at a time."""
-    return max(_TILE_ENTRIES // columns, _LEAST_HEIGHT)
+    return max(TILE_ENTRIES // columns, _LEAST_HEIGHT)
 
 
 class _TiledPasses(Passes):
