@@ -15,10 +15,7 @@ from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Context, Executor, Outcome, Request
 from asyncprox.engine.result import History, Result
 from asyncprox.errors import ConvergenceWarning, warn
-from asyncprox.kernels.frames import Array
-from asyncprox.kernels.sizes import PANEL_ENTRIES
 
-_MANY_BLOCKS = 64
 _WHAT_TO_TRY: dict[Status, str] = {
     "max_epochs": "Raise max_epochs (an estimator's max_iter) or tol, or go on from x0=result.",
     "time_limit": "Raise time_limit or tol, or pass this result as x0 to go on.",
@@ -115,7 +112,7 @@ class Driver:
         state = self._state if ending == "converged" else self._note(self._run.certify())
         result = self._snapshot(ending)
         status = ending
-        if state.is_broken or not _all_finite(result.x, self._context.pool):
+        if state.is_broken or not all(np.isfinite(block).all() for block in result.x):
             status = "diverged"
         elif ending in ("max_epochs", "time_limit"):
             status = state.status(self._request.tol) or ending
@@ -149,16 +146,3 @@ class Driver:
             tuning=dict(self._run.tuning()),
             method=repr(self._request.method),
         )
-
-
-def _all_finite(blocks: list[Array], pool: Pool) -> bool:
-    # Joining small blocks saves a call for each, which adds up to milliseconds over thousands.
-    many = len(blocks) > _MANY_BLOCKS
-    arrays = [np.concatenate(blocks, axis=None)] if many else blocks
-    flats = [array.ravel("K") for array in arrays]
-    if sum(flat.size for flat in flats) <= PANEL_ENTRIES:
-        return all(np.isfinite(flat).all() for flat in flats)
-    pieces = [
-        flat[at : at + PANEL_ENTRIES] for flat in flats for at in range(0, flat.size, PANEL_ENTRIES)
-    ]
-    return all(pool.map(lambda piece: np.isfinite(piece).all(), pieces))

@@ -14,17 +14,18 @@ from asyncprox.engine.protocol import Context, Method, Run
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.linear import SparseLines
 from asyncprox.kernels.methods.chambolle_pock import Saddle, ascend_tile, descend_tile, shift_steps
-from asyncprox.kernels.rounding import FORMULA_ROUNDING, TINY
+from asyncprox.kernels.rounding import FORMULA_ROUNDING, RANK_ROUNDING, TINY
 from asyncprox.kernels.runtime.workers import TASK
 from asyncprox.models.constrained.plan import Plan
 from asyncprox.models.constrained.start import given_start
+from asyncprox.models.intervals import EPOCHS_PER_CHECK
 from asyncprox.problems.constrained import require_constrained
 
 _TILE = 1 << 12  # entries: some ten microseconds of work, within a core's own cache
 _FIRST_STEP = 0.1  # as a share of the range of x, for a y of its greatest size
 # A check costs several epochs, so the next is placed where the gap should meet the tolerance, if
-# it falls as this power of the epochs. It is at least the first number away, and at most a share.
-_RATE, _SHORTEST, _LONGEST = 3.0, 10, 0.5
+# it falls as this power of the epochs; but no further ahead than this share of them.
+_RATE, _LONGEST = 3.0, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +111,7 @@ class _Run(Run):
             new_x=x,
             new_y=y,
             ahead=np.empty(x.size),
-            steps=1.0 / np.maximum(sums, 1e-12 * sums.max()),
+            steps=1.0 / np.maximum(sums, RANK_ROUNDING * sums.max()),
             tau=tau,
             sigma=1.0 / (tau * self._norm),
             modulus=modulus,
@@ -129,7 +130,7 @@ class _Run(Run):
     def interval(self) -> int:
         excess = self._last.residual / max(self._context.tol, TINY)
         share = min(max(excess, 1.0) ** (1 / _RATE) - 1, _LONGEST)
-        return _SHORTEST + int(share * (self._epochs + 2 * _SHORTEST))
+        return EPOCHS_PER_CHECK + int(share * (self._epochs + 2 * EPOCHS_PER_CHECK))
 
     def advance(self, epochs: int) -> float:
         done = self._plan.run(self._context.pool, epochs)

@@ -10,7 +10,7 @@ from asyncprox.models.composite.run import start_composite
 from asyncprox.models.descent import Descent, PublishedStep
 from asyncprox.models.multiblock import model as multiblock
 from asyncprox.models.sparse_pca.setup import setup_for
-from asyncprox.problems.base import Problem
+from asyncprox.problems.base import DEFAULT_BLOCKS, Problem
 from asyncprox.problems.composite import Composite
 from asyncprox.problems.factorization import Factorization
 from asyncprox.problems.multiblock import MultiBlock
@@ -24,9 +24,6 @@ _FOLLOW_SWEEPS = (
     "polish",
     "continuation",
 )
-# Where the blocks must not depend on the delay: enough for the workers of most studies, and few
-# enough that an update's work still outweighs its read.
-_FIXED_BLOCKS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +91,7 @@ def _under_schedule(problem: Problem, descent: Descent, executor: Executor) -> D
     # Threads that are never stale have no delay to study, and are faster on fewer blocks.
     may_be_stale = executor.simulated or executor.nominal_delay > 0
     if descent.controlled and executor.decide("may_be_stale", may_be_stale):
-        descent = replace(descent, fixed_blocks=_FIXED_BLOCKS)
+        descent = replace(descent, fixed_blocks=DEFAULT_BLOCKS)
     takes_whole = descent.global_lipschitz and descent.step_rule == "worst_case"
     if takes_whole and descent.sweeps == 0 and (bound := executor.delay_bound):
         whole = problem.smooth.lipschitz if isinstance(problem, Composite) else None

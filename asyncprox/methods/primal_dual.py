@@ -15,9 +15,8 @@ from asyncprox.kernels.frames import Array
 from asyncprox.models.constrained.matrix_free import MatrixFree
 from asyncprox.models.constrained.start import load_start
 from asyncprox.models.constrained.verdicts import Verdicts
+from asyncprox.models.intervals import growing_interval
 from asyncprox.problems.constrained import Constrained, require_constrained
-
-_INTERVAL = 20  # epochs; a check costs about one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +87,7 @@ class _PrimalDualRun(Run):
         self._point: tuple[Array, Array, Array | None] = self._x.copy(), self._y.copy(), None
 
     def interval(self) -> int:
-        return _INTERVAL
+        return growing_interval(self._epochs)
 
     @np.errstate(all="ignore")
     def advance(self, epochs: int) -> float:
@@ -97,14 +96,14 @@ class _PrimalDualRun(Run):
         for done in range(epochs):
             if time.perf_counter() > self._context.pool.deadline:
                 return done
-            forward = x - steps * (model.gradient(x) + model.adjoint(y))
+            forward = x - steps * (model.objective.gradient(x) + model.adjoint(y))
             new_x = model.prox(forward, steps)
             new_r = model.product(new_x) - model.b
             new_y = y + rho * (2 * new_r - r)
             for old, new in ((x, new_x), (y, new_y), (r, new_r)):
                 old += self._method.relaxation * (new - old)
             self._point = (new_x, new_y, (forward - new_x) / steps)
-            self._epochs = self._epochs + 1
+            self._epochs += 1
         return epochs
 
     @np.errstate(all="ignore")

@@ -16,9 +16,6 @@ from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.schedules.updates import STAGE, Stages
 from asyncprox.models.step_rules import StepRule, step_factors
 
-#: The length of a round, unless momentum needs more checks. A check costs about one epoch.
-EPOCHS_PER_CHECK = 10
-
 
 @dataclass(frozen=True, kw_only=True)
 class Blocks:

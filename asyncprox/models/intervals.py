@@ -1,4 +1,4 @@
-"""When a run pauses, if its checks only look and so must not change its iterates."""
+"""When a run pauses for a check."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,20 @@ from asyncprox.engine.order import longest_interval
 from asyncprox.engine.protocol import Executor, Updates
 from asyncprox.engine.result import Delays
 
-CHECK_SHARE = 8  # a run overshoots by half an interval, which is this share of the epochs so far
+#: The usual epochs between two checks, each of which costs about one.
+EPOCHS_PER_CHECK = 10
+_CHECK_SHARE = 8  # a run overshoots by half an interval, which is this share of the epochs so far
+_LONGEST = 2000  # epochs, so that a long run still reports and adapts
+
+
+def growing_interval(epochs: int) -> int:
+    """Return the epochs until the next check of a constrained method, after so many."""
+    return min(max(EPOCHS_PER_CHECK, epochs // _CHECK_SHARE), _LONGEST)
 
 
 def check_interval(epochs: int, blocks: int) -> int:
-    """Return the epochs until the next check, after so many."""
-    return min(1 + epochs // CHECK_SHARE, longest_interval(blocks))
+    """Do the same for updates of so many blocks, whose checks only look."""
+    return min(1 + epochs // _CHECK_SHARE, longest_interval(blocks))
 
 
 def run_with_refreshes(

@@ -8,6 +8,10 @@ from typing import Any, Self
 from asyncprox.prox.base import Prox
 from asyncprox.smooth.base import Smooth
 
+#: Where blocks must not depend on the delay: enough for the workers of most studies, and few
+#: enough that an update's work still outweighs its read.
+DEFAULT_BLOCKS = 64
+
 
 class Problem(ABC):
     """Validated data that says what to minimise. Solving never changes it."""

@@ -1,7 +1,6 @@
 """Low-rank factorisation with a penalty on each factor."""
 
 import copy
-import zlib
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
@@ -112,10 +111,7 @@ class Factorization(Problem):
         """Before a solve: check that the terms still fit, and notice data changed in place."""
         self._set_terms(self.left, self.right)
         if self._derived is not None:
-            arrays = [self.A]
-            if scipy.sparse.issparse(self.A):
-                arrays = [self.A.data, self.A.indices, self.A.indptr]
-            content = [zlib.crc32(array.ravel(order="K")) for array in arrays]
+            content = checks.checksum(self.A)
             if self._derived.get("content") != content:
                 self._derived.clear()
                 self._derived["content"] = content

@@ -9,10 +9,8 @@ from numba.core.errors import NumbaError
 from asyncprox import checks
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.runtime.arguments import Arguments
-from asyncprox.problems.base import Problem
+from asyncprox.problems.base import DEFAULT_BLOCKS, Problem
 from asyncprox.prox.parameters import check_callable
-
-_BLOCKS = 64  # by default: enough for many workers, and few beside the copy of x that each reads
 
 
 class FixedPoint(Problem):
@@ -68,7 +66,7 @@ class FixedPoint(Problem):
     def starts(self) -> Array:
         """The first row of each block, and the number of rows."""
         rows = len(self.start)
-        return np.cumsum([0, *(self.blocks or _sizes(min(_BLOCKS, rows), rows))])
+        return np.cumsum([0, *(self.blocks or _sizes(min(DEFAULT_BLOCKS, rows), rows))])
 
     @property
     def work(self) -> float:

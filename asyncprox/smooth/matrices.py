@@ -42,6 +42,11 @@ def entries(matrix: Any) -> int:
     return 1 if isinstance(matrix, float) else matrix.size
 
 
+def as_dense(matrix: Any) -> Array:
+    """Return a dense or sparse matrix as an array."""
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
 def transposed(matrix: Any) -> Any:
     """Return the transpose, without a copy."""
     return matrix if isinstance(matrix, float) else matrix.T
@@ -94,14 +99,13 @@ def squared_norm(matrix: Any, slack: float = 1e-4) -> float:
         return matrix * matrix
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     side = tall.shape[1]
-    sparse = scipy.sparse.issparse(tall)
     if side <= EXACT_SIDE:
         if isinstance(tall, Operator):
             gram: Any = np.array([tall.T @ (tall @ unit) for unit in np.eye(side)])
         else:
             tall = tall.astype(np.float64, copy=False)
             gram = tall.T @ tall
-        return float(np.linalg.eigvalsh(gram.toarray() if sparse else gram)[-1])
+        return float(np.linalg.eigvalsh(as_dense(gram))[-1])
     start = np.random.default_rng(0).standard_normal(side)
     scale = float(np.abs(multiply(tall, start)).max())
     if scale == 0.0:

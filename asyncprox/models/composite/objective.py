@@ -100,6 +100,13 @@ class Objective(certified.Objective):
         shortest = fraction / self.curvature
         return self._meter.read(point.objective, point.x[rows], point.gradient[rows], shortest)
 
+    def solution(self, x: Array) -> list[Array]:
+        """Return a copy of x in the user's shape, type and blocks."""
+        x = x.reshape(self.shape).astype(self.dtype)
+        if self._problem.blocks is None:
+            return [x]
+        return [x[rows] for rows in self._problem.partition(len(x)).lists()]
+
     def refine(self, pieces: Array, subproblem: Subproblem, blocks: Array | None) -> Array:
         """Return the Lipschitz constant of each piece, or of its block if ``blocks`` cuts them."""
         if self.opaque:

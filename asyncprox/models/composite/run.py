@@ -338,10 +338,7 @@ class CompositeRun(Run):
 
     @np.errstate(all="ignore")
     def solution(self) -> tuple[list[Array], None]:
-        x = self._x.reshape(self._objective.shape).astype(self._objective.smooth.dtype)
-        if self._problem.blocks is None:
-            return [x], None
-        return [x[rows] for rows in self._problem.partition(len(x)).lists()], None
+        return self._objective.solution(self._x), None
 
     def advice(self, status: Status) -> str:
         if status == "diverged" and self._objective.opaque:

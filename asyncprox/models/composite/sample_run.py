@@ -44,7 +44,6 @@ class SampleRun(Run):
         bind: Callable[[kernels.Samples, Closure], Closure],
     ) -> None:
         loss = require_samples(problem)
-        self._problem = problem
         self._context = context
         start = starting_point(problem, context.x0)
         self._objective = Objective(problem, start, context.pool, by_sample=False)
@@ -92,10 +91,7 @@ class SampleRun(Run):
 
     @np.errstate(all="ignore")
     def solution(self) -> tuple[list[Array], None]:
-        x = self._evaluated().x.reshape(self._objective.shape).astype(self._objective.smooth.dtype)
-        if self._problem.blocks is None:
-            return [x], None
-        return [x[rows] for rows in self._problem.partition(len(x)).lists()], None
+        return self._objective.solution(self._evaluated().x), None
 
     def advice(self, status: Status) -> str:
         return self._stopping.advice(status)

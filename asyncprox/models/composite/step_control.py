@@ -8,7 +8,8 @@ from asyncprox.kernels.models.composite.sweeps import Effort
 from asyncprox.kernels.rounding import RANK_ROUNDING
 from asyncprox.memory import Scratch
 from asyncprox.models.composite.subproblem import Settings, Subproblem
-from asyncprox.models.descent import EPOCHS_PER_CHECK, Descent, PublishedStep
+from asyncprox.models.descent import Descent, PublishedStep
+from asyncprox.models.intervals import EPOCHS_PER_CHECK
 from asyncprox.models.step_rules import SAFE_COUPLING
 
 _UPDATE_WORK = 2e8  # the most for one update, so that Ctrl-C and the time limit stay prompt

@@ -19,6 +19,8 @@ from asyncprox.problems.stack import Stack
 from asyncprox.smooth import LeastSquares, matrices
 
 DENSE_LIMIT = 6000  # the largest side of a dense factor: 300 MB, and about a second
+#: Flops for a factorisation that has no good alternative: tens of seconds.
+LONGEST_BUDGET = 1e12
 _ALWAYS_DENSE = 64  # the side up to which SuperLU's set-up costs more than a dense factor
 _TILE = 1024  # the side of a tile of a Gram matrix: BLAS gains nothing from more
 _COST_OF_A_SPARSE_PRODUCT = 200  # in dense flops, for each pair of entries
@@ -106,17 +108,13 @@ def _is_sparse(matrix: Any) -> bool:
     return matrix is None or scipy.sparse.issparse(matrix)
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-
-
 def _positive(diagonal: Array) -> Array:
     return np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
 
 
 class _DenseSystem(WeightedSystem):
     def __init__(self, hessian: Any, matrix: Any, weights: Array, pool: Pool) -> None:
-        self._hessian = None if hessian is None else _dense(hessian)
+        self._hessian = None if hessian is None else matrices.as_dense(hessian)
         self._matrix = matrix
         self._pool = pool
         self.weigh(weights)
@@ -124,7 +122,7 @@ class _DenseSystem(WeightedSystem):
         self.closure = PROX.bind(factored.solve_dense, self._frame)
 
     def weigh(self, weights: Array) -> None:
-        self._gram = _dense(gram(self._matrix, weights, self._pool))
+        self._gram = matrices.as_dense(gram(self._matrix, weights, self._pool))
 
     def factorise(self, rho: float, diagonal: Array) -> None:
         whole = np.multiply(self._gram, rho, out=self._frame.lower)

@@ -8,6 +8,7 @@ from asyncprox.certificates.constrained.linear import LinearMap
 from asyncprox.certificates.constrained.terms import Penalties, Penalty
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import ROOT_ROUNDING, TINY
+from asyncprox.models.constrained.objective import StackedObjective
 from asyncprox.models.constrained.optimality import Residuals
 from asyncprox.problems.constrained import Constrained
 from asyncprox.smooth import matrices
@@ -19,27 +20,20 @@ class MatrixFree:
     """The terms and the linear map. Arrays with a value for each block repeat it down its rows."""
 
     def __init__(self, problem: Constrained) -> None:
-        self._problem = problem
         self.spans = problem.spans
         blocks = problem.blocks
         self.b = problem.b.astype(np.float64).reshape(len(problem.b), -1)
         self.shape = self.spans[-1].stop, self.b.shape[1]
         self._A = LinearMap.of(problem)
         self._penalties = Penalties(problem, Penalty)
-        self._proxes = [block.prox.bind(problem.shape_of(block)) for block in blocks]
-        terms = [(block.smooth, span) for block, span in zip(blocks, self.spans, strict=True)]
-        self._smooths = [
-            (term, span, term.bind((span.stop - span.start, *problem.b.shape[1:])))
-            for term, span in [*terms, (problem.smooth, slice(0, self.shape[0]))]
-            if term is not None
-        ]
+        self.objective = StackedObjective(problem)
         self.squared_norms, self.lipschitz = np.zeros((2, self.shape[0], 1))
         for block, span in zip(blocks, self.spans, strict=True):
             self.squared_norms[span] = matrices.squared_norm(block.A, _NORM_SLACK) or 1.0
-        for term, span, _ in self._smooths:
+        for term, span, _ in self.objective.smooths:
             self.lipschitz[span] += term.lipschitz
         self._units = np.sqrt(self.squared_norms)
-        self._first_gradient = self.gradient(np.zeros(self.shape))
+        self._first_gradient = self.objective.gradient(np.zeros(self.shape))
         #: The size of an x that the data suggest, and that of the gradients over it.
         self.largest_size, self.natural_rho = self._natural_sizes()
 
@@ -49,21 +43,11 @@ class MatrixFree:
     def adjoint(self, y: Array) -> Array:
         return self._A.adjoint(y).reshape(self.shape)
 
-    def gradient(self, x: Array) -> Array:
-        total, own = np.zeros(self.shape), np.empty(self.shape)
-        for _, span, gradient in self._smooths:
-            gradient(x[span], own[span])
-            total[span] += own[span]
-        return total
-
     def prox(self, x: Array, steps: Array) -> Array:
         result = np.array(x, order="C")
-        for prox, span in zip(self._proxes, self.spans, strict=True):
+        for prox, span in zip(self.objective.proxes, self.spans, strict=True):
             prox(result[span], steps[span.start, 0], 0, 0)
         return result
-
-    def objective(self, x: Array) -> float:
-        return self._problem.value(x.reshape(len(x), *self._problem.b.shape[1:]))
 
     def _natural_sizes(self) -> tuple[float, float]:
         curvature = np.where(self.lipschitz > 0, self.lipschitz, np.inf)
@@ -75,8 +59,8 @@ class MatrixFree:
 
     def check(self, x: Array, y: Array, subgradient: Array | None) -> Residuals:
         """Measure a point, given a subgradient of the proximal terms there if one is known."""
-        objective = self.objective(x)
-        forces = self.gradient(x), self.adjoint(y)
+        objective = self.objective.value(x, {})
+        forces = self.objective.gradient(x), self.adjoint(y)
         dual_residual = np.add(*forces) + (0.0 if subgradient is None else subgradient)
         size = np.linalg.norm(x * self._units) + np.linalg.norm(self.b) + TINY
         force = max(np.linalg.norm(each / self._units) for each in (*forces, self._first_gradient))

@@ -31,21 +31,19 @@ class StackedObjective:
 
     def __init__(self, problem: Constrained) -> None:
         self._problem = problem
-        stack = problem.stack
         self.proxes: list[Closure] = []
         self.penalties: list[tuple[Prox, slice, int]] = []
         self.smooths: list[tuple[Any, slice, Closure]] = []
         unused = Quadratic(0.0, [0.0]).bind((1,))
-        gradients = [unused] * stack.blocks
+        gradients = [unused] * len(problem.blocks)
         self._coupling = unused
         bound: dict[Hashable, Closure] = {}
         keys = functools.cache(sharing_key)
         previous = None
-        starts = stack.starts.tolist()
         columns = problem.b.shape[1:]
-        for j, block in enumerate(problem.blocks):
+        for j, (block, own) in enumerate(zip(problem.blocks, problem.spans, strict=True)):
             key = keys(block.prox)
-            span = slice(starts[j], starts[j + 1])
+            span = own
             shape = (span.stop - span.start, *columns)
             closure = bound.get((key, shape))
             if closure is None or getattr(block.prox, "warm_started", False):
@@ -60,9 +58,9 @@ class StackedObjective:
             previous = key
             if block.smooth is not None:
                 gradients[j] = block.smooth.bind(shape)
-                self.smooths.append((block.smooth, stack.span(j), gradients[j]))
+                self.smooths.append((block.smooth, own, gradients[j]))
         if problem.smooth is not None:
-            self._coupling = problem.smooth.bind((stack.size, *problem.b.shape[1:]))
+            self._coupling = problem.smooth.bind((problem.stacked_shape[0], *columns))
             self.smooths.append((problem.smooth, slice(None), self._coupling))
         self._smooth = np.array([block.smooth is not None for block in problem.blocks])
         self._gradients = GRADIENT.table(gradients)

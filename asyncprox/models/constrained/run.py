@@ -16,13 +16,10 @@ from asyncprox.models.constrained.plan import Plan
 from asyncprox.models.constrained.row_penalties import RowPenalties
 from asyncprox.models.constrained.state import State
 from asyncprox.models.constrained.verdicts import Verdicts
-from asyncprox.models.intervals import CHECK_SHARE
+from asyncprox.models.intervals import EPOCHS_PER_CHECK, growing_interval
 from asyncprox.problems.constrained import require_constrained
 
-_REFRESH = 10  # epochs after which r is recomputed, so that rounding cannot build up in it
 _COLLAPSE = 1e-3  # of the first ρ: a good one is seldom so far below what the data suggest
-# Limits on the epochs between checks, which cost an epoch or two, or less with a pooled prox.
-_SHORTEST, _SHORTEST_POOLED, _LONGEST = 10, 2, 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,18 +84,13 @@ class LagrangianRun(Run):
         self._certified = False
         self._refused: Residuals | None = None  # a check to adapt to, if the run goes on
 
-    @property
-    def refusals(self) -> int:
-        """How often the certificate has refused a point that a check had passed."""
-        return self.certificate.refusals
-
     def iterate(self, epochs: int) -> float:
         """Do some epochs, and return how many."""
         return self.plan.run(self.state.pool, epochs)
 
     def inspect(self) -> Residuals:
-        """Check the iterate as cheaply as is safe."""
-        refresh = self.epochs >= self._refreshed + _REFRESH
+        """Check the iterate. r is recomputed now and then, so that its rounding cannot build up."""
+        refresh = self.epochs >= self._refreshed + EPOCHS_PER_CHECK
         if refresh:
             self._refreshed = self.epochs
         return self.optimality.measure(estimate=True, refresh=refresh)
@@ -117,8 +109,7 @@ class LagrangianRun(Run):
         self.state.rho = rho
 
     def interval(self) -> int:
-        shortest = _SHORTEST_POOLED if self.state.pooled else _SHORTEST
-        return min(max(shortest, self.epochs // CHECK_SHARE), _LONGEST)
+        return growing_interval(self.epochs)
 
     def advance(self, epochs: int) -> float:
         if self._refused is not None:

@@ -27,7 +27,6 @@ from asyncprox.problems.constrained import Constrained
 from asyncprox.problems.stack import Stack
 from asyncprox.smooth.matrices import squared_norm
 
-_BUDGET = 1e12  # flops for the factorisation: tens of seconds, since there is no other way
 _CORRELATED = 2.0  # from this `_correlation` on, PDMM was measured to take more epochs
 
 
@@ -47,7 +46,7 @@ class SplittingRun(LagrangianRun):
         stack = problem.stack
         frame = state.frame
         metric = frame.rho * frame.gram + frame.lipschitz
-        system = factors.row_system(stack, 1 / metric, state.pool, _BUDGET)
+        system = factors.row_system(stack, 1 / metric, state.pool, factors.LONGEST_BUDGET)
         if system is None:
             raise ValueError(
                 f"ARock must factorise AAᵀ, which is too costly for these {stack.rows} rows; "
@@ -113,7 +112,8 @@ def suits_splitting(problem: Constrained) -> bool:
     if any(block.smooth is not None or not block.prox.convex for block in problem.blocks):
         return False
     stack = problem.stack
-    affordable = stack.rows <= factors.DENSE_LIMIT and stack.rows**2 * stack.size < _BUDGET / 2
+    flops = 2 * stack.rows**2 * stack.size
+    affordable = stack.rows <= factors.DENSE_LIMIT and flops < factors.LONGEST_BUDGET
     return affordable and _stores_responses(stack) and _correlation(stack) > _CORRELATED
 
 

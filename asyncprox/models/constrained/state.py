@@ -25,9 +25,6 @@ from asyncprox.problems.constrained import Block, Constrained
 from asyncprox.prox import SquaredL2, Zero
 from asyncprox.smooth import LeastSquares, Quadratic
 
-# Operations for the small system of a wide least-squares term: tens of seconds, since the
-# alternative is a linearised update, which is slower by the term's condition number.
-_WIDE_BUDGET = 1e12
 #: Takes a bound to where a strict inequality holds. It lengthens a run by as little.
 STRICT = 1.01
 
@@ -182,8 +179,9 @@ class State:
                 matrix = scipy.sparse.eye_array(len(weights), format="csr")
             if self._diagonal[j] and _is_wide(term) and not (ridge[j] or proximal[j]):
                 diagonal = (matrix * matrix).T @ weights
+                # A linearised update would be slower by the term's condition number.
                 core = diagonal.all() and factors.system(
-                    None, term.A.T, 1 / diagonal, self.pool, _WIDE_BUDGET
+                    None, term.A.T, 1 / diagonal, self.pool, factors.LONGEST_BUDGET
                 )
                 system = core and factors.WideSystem(term, core, diagonal, x[stack.span(j)])
             if not system and (hessian := _hessian(term, self.pool)) is not NotImplemented:

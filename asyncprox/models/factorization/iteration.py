@@ -11,9 +11,10 @@ from asyncprox.engine.protocol import Measurement, Run
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.models.factorization.momentum_limit import limit_momentum
 from asyncprox.kernels.sizes import UNLIMITED
-from asyncprox.models.descent import EPOCHS_PER_CHECK, Descent, proximal_gradient
+from asyncprox.models.descent import Descent, proximal_gradient
 from asyncprox.models.factorization.verdict import as_solution, certified
 from asyncprox.models.factorization.workspace import Workspace
+from asyncprox.models.intervals import EPOCHS_PER_CHECK
 
 INTERVAL = 5  # epochs; momentum restarts at checks alone, so they must not be rare
 _FIRST_INTERVAL = 3  # a good start may need no more

@@ -13,10 +13,11 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.models.factorization import tiles
 from asyncprox.kernels.schedules.updates import STAGE
 from asyncprox.kernels.sizes import UNLIMITED
-from asyncprox.models.descent import EPOCHS_PER_CHECK, Descent
+from asyncprox.models.descent import Descent
 from asyncprox.models.factorization.iteration import Iteration
 from asyncprox.models.factorization.tiling import TILES_PER_WORKER, busy_workers
 from asyncprox.models.factorization.workspace import Workspace, factor_copies
+from asyncprox.models.intervals import EPOCHS_PER_CHECK
 from asyncprox.prox.base import is_reentrant
 
 _OSCILLATION = 4  # a residual this many times its lowest is more than momentum usually causes

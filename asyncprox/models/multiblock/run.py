@@ -10,7 +10,8 @@ from asyncprox.engine.order import BlockOrder
 from asyncprox.engine.protocol import Context, Measurement, Run, Updates
 from asyncprox.engine.result import Status
 from asyncprox.kernels.frames import Array
-from asyncprox.models.descent import EPOCHS_PER_CHECK, Descent
+from asyncprox.models.descent import Descent
+from asyncprox.models.intervals import EPOCHS_PER_CHECK
 from asyncprox.models.multiblock.optimality import CheckedPoint, Stopping
 from asyncprox.models.multiblock.released_polish import ReleasedStopping
 from asyncprox.models.multiblock.stacked import StackedModel
