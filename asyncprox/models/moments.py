@@ -12,7 +12,7 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.linalg.scatter import add_column_products
 from asyncprox.models.dense import DenseMatrix
 
-_BAND = 64  # rows of a sparse block's scatter in one job: they stay in a core's cache
+_BAND = 32  # rows of a sparse block's scatter in one job: they stay in a core's cache
 _DENSE = 0.25  # the share of non-zeros from which BLAS on all the entries is faster
 
 
@@ -109,14 +109,19 @@ def _scatter(block: Any, mean: Array, pool: Pool) -> Array:
     if not scipy.sparse.issparse(block):
         return DenseMatrix(block, pool).gram(np.arange(p)) - n * np.outer(mean, mean)
     scatter = np.empty((p, p))
+    fill_sparse_scatter(scatter, block, mean, pool)
+    return scatter
+
+
+def fill_sparse_scatter(out: Array, rows: Any, mean: Array, pool: Pool) -> None:
+    """Set ``out`` to AᵀA, where A is these CSR rows less their mean, from the non-zeros alone."""
+    values = rows.data.astype(np.float64, copy=False)
 
     def fill(first: int) -> None:
         own = slice(first, first + _BAND)
-        band = np.zeros_like(scatter[own, first:])
-        add_column_products(block.indptr, block.indices, block.data, first, band)
-        band -= n * np.outer(mean[own], mean[first:])
-        scatter[own, first:] = band
-        scatter[first:, own] = band.T
+        band = np.outer(-rows.shape[0] * mean[own], mean[first:])
+        add_column_products(rows.indptr, rows.indices, values, first, band)
+        out[own, first:] = band
+        out[first:, own] = band.T
 
-    pool.map(fill, range(0, p, _BAND))
-    return scatter
+    pool.map(fill, range(0, len(out), _BAND))

@@ -9,6 +9,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.linear import SparseLines
 from asyncprox.kernels.linalg.square import square
+from asyncprox.kernels.rounding import TINY
 
 
 class Saddle(Frame):
@@ -91,7 +92,7 @@ def _project(y: Array, starts: Array, radii: Array, pairs: bool) -> None:
     elif pairs:  # a loop of its own, which vectorises
         for group in range(len(radii)):
             norm = math.sqrt(square(y[2 * group]) + square(y[2 * group + 1]))
-            factor = radii[group] / max(norm, radii[group], 1e-300)
+            factor = radii[group] / max(norm, radii[group], TINY)
             y[2 * group], y[2 * group + 1] = factor * y[2 * group], factor * y[2 * group + 1]
     else:
         for group in range(len(radii)):
@@ -99,7 +100,7 @@ def _project(y: Array, starts: Array, radii: Array, pairs: bool) -> None:
             squares = 0.0
             for i in range(first, last):
                 squares += square(y[i])
-            factor = radii[group] / max(math.sqrt(squares), radii[group], 1e-300)
+            factor = radii[group] / max(math.sqrt(squares), radii[group], TINY)
             for i in range(first, last):
                 y[i] *= factor
 

@@ -14,6 +14,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import kernel
 from asyncprox.kernels.linalg.copies import copy
 from asyncprox.kernels.methods.views import ViewType, make_view, register_view
+from asyncprox.kernels.models.interface import INDEX, VECTOR
 from asyncprox.kernels.models.samples import (
     COLUMNS,
     SAMPLE_PROX,
@@ -30,9 +31,6 @@ from asyncprox.kernels.runtime.arguments import Arguments, unpack
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.schedules.updates import STAGE
 
-_INDEX = types.int64
-_VECTOR = types.float64[::1]
-
 
 class SampleType(ViewType):
     """The type of a ``sample``."""
@@ -40,17 +38,17 @@ class SampleType(ViewType):
 
 SAMPLE = SampleType(
     "sample",
-    index=_INDEX,
+    index=INDEX,
     columns=COLUMNS,
-    row=_VECTOR,
+    row=VECTOR,
     lipschitz=types.float64,
-    stale=_VECTOR,
+    stale=VECTOR,
     derivative=types.float64,
-    share=_VECTOR,
-    memory=_VECTOR,
+    share=VECTOR,
+    memory=VECTOR,
     shared=types.float64[:, ::1],
-    delay=_INDEX,
-    written=_INDEX,
+    delay=INDEX,
+    written=INDEX,
     bound_prox=SAMPLE_PROX,  # serves the method ``prox``
 )
 register_view(SAMPLE)

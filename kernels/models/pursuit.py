@@ -9,11 +9,11 @@ import numpy as np
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.jit import fast_kernel
 from asyncprox.kernels.prox.entrywise import clamp
+from asyncprox.kernels.rounding import TINY
 
 #: What a pass sums: the squares of the violation, of y and of L; h; and h's part of the gap.
 VIOLATION, MULTIPLIER, LOW_RANK, COST, GAP = range(5)
 SUMS = 5
-_LEAST_NOISE = 1e-300  # stands for 0, where it turns the clamp of a derivative into a sign
 
 
 @fast_kernel
@@ -25,7 +25,7 @@ def multiplier(rest: float, gain: float, alpha: float) -> float:
 @fast_kernel
 def cost_and_gap(rest: float, y: float, alpha: float, noise: float) -> tuple[float, float]:
     """Return h(rest), and h(rest) + h*(y) − y·rest in a form that a huge rest cannot round."""
-    best = multiplier(rest, 1.0 / max(noise, _LEAST_NOISE), alpha)
+    best = multiplier(rest, 1.0 / max(noise, TINY), alpha)  # without noise, α times a sign
     rest = rest if rest == rest else 0.0
     return best * (rest - 0.5 * noise * best), (best - y) * (rest - 0.5 * noise * (best + y))
 

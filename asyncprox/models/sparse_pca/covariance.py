@@ -7,9 +7,9 @@ import numpy as np
 
 from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.linalg.scatter import add_column_products
 from asyncprox.kernels.sizes import MOST_PARTS, TILE_ENTRIES
 from asyncprox.models.factorization.data import Data
+from asyncprox.models.moments import fill_sparse_scatter
 
 _BAND = 256  # columns of one job; BLAS loses speed on fewer
 _ROWS = 4 * _BAND  # the least that one job sums over, for the same reason
@@ -39,27 +39,13 @@ def covariance(
         source = (source if isinstance(columns, slice) else source[:, columns]).tocsr()
         columns = slice(None)
     if data.is_sparse and small_mean and source.nnz <= _SPARSE * n * energy.size:
-        _fill_from_non_zeros(result, source, offset, pool)
+        fill_sparse_scatter(result, source, offset, pool)
     else:
         in_place = not data.is_sparse and isinstance(columns, slice)
         in_place &= source.dtype == dtype == np.float64 and small_mean
         _fill_by_blas(result, source, None if in_place else columns, offset, dtype, pool)
     pool.bytes_read += data.traffic
     return result
-
-
-def _fill_from_non_zeros(result: Array, source: Any, offset: Array, pool: Pool) -> None:
-    height = _BAND // 8  # the sums of a band stay in a core's cache
-    values = source.data.astype(np.float64, copy=False)
-
-    def fill(first: int) -> None:
-        own = slice(first, first + height)
-        band = np.outer(-source.shape[0] * offset[own], offset[first:])
-        add_column_products(source.indptr, source.indices, values, first, band)
-        result[own, first:] = band
-        result[first:, own] = band.T
-
-    pool.map(fill, range(0, len(result), height))
 
 
 def _fill_by_blas(

@@ -64,7 +64,7 @@ def _best_descent(
     """Return the best fit from one or a few starts, and whether no other need be looked for."""
     rank = len(descent.loadings)
     leading = _leading(principal, rank)
-    starts = _Starts(descent, principal, leading)
+    starts = _Starts(descent, leading)
     fit = descent.rough_fit(starts.rotated(rng))
     # Under a small penalty, no move gains much more than PCA's next component would.
     following = principal[rank : rank + 1]
@@ -102,19 +102,14 @@ def _from_a_sample(descent: LoadingsDescent, principal: Array, rng: np.random.Ge
 class _Starts:
     """Makes starts for a descent out of PCA's loadings."""
 
-    def __init__(self, descent: LoadingsDescent, principal: Array, leading: Array) -> None:
-        terms, gram = descent.terms, descent.gram
+    def __init__(self, descent: LoadingsDescent, leading: Array) -> None:
+        terms = descent.terms
         self._leading = leading
         strengths = panels.row_norms(leading, descent.pool)
         self._dominant = np.count_nonzero(strengths > _RANGE * max(strengths[-1], terms.threshold))
-        self._typical = strengths[-1] / math.sqrt(gram.columns.size)
+        self._typical = strengths[-1] / math.sqrt(leading.shape[1])
         self.turns = 0 < terms.threshold < self._typical
         self._descent = descent
-        # Turning loadings are dense, and their products with a large stored matrix are slow.
-        if self.turns and isinstance(gram, StoredGram) and gram.columns.size > 16 * len(principal):
-            self._descent = LoadingsDescent(
-                gram.projected(principal), len(leading), terms, descent.pool
-            )
 
     def rotated(self, rng: np.random.Generator) -> Array:
         """Mix the components at random. That spreads large groups of columns over many."""
