@@ -2,8 +2,8 @@
 
 A count does not penalise size. So two components can share one strong feature, grow large, and
 cancel: their small difference then acts as a component with twice the loadings allowed. That
-lowers the error, but shows the user one direction twice. The smaller of such twins is barred from
-the features that they share, and the fit goes on.
+lowers the error, but shows the user one direction twice. The smaller of such duplicates is barred
+from the features that they share, and the fit goes on.
 """
 
 import dataclasses
@@ -20,9 +20,9 @@ from asyncprox.estimators.components import unit_rows
 from asyncprox.kernels.frames import Array
 from asyncprox.models.sparse_pca.terms import BarredTopK
 
-_TWINS = 0.9  # a cosine at which four fifths of one component are the other
+_DUPLICATE = 0.9  # a cosine at which four fifths of one component are the other
 _APART = 0.5  # the cosine that the shared features may still make up, after some are barred
-_FIRST_LOOK = 16  # epochs; twins seldom settle, so a run is looked at after 16, 32, 64 and so on
+_FIRST_LOOK = 16  # epochs, and each time that they double: duplicates seldom settle
 
 
 def solve_distinct(
@@ -32,7 +32,7 @@ def solve_distinct(
     max_epochs: int,
     callback: Callback | None = None,
 ) -> Result:
-    """Call ``solve(term, start, max_epochs=, callback=)`` until no two loadings are twins."""
+    """Call ``solve(term, start, max_epochs=, callback=)`` until no component has a duplicate."""
     if not isinstance(term, prox.TopK):
         return solve(term, start, max_epochs=max_epochs)
     spent = 0
@@ -43,7 +43,7 @@ def solve_distinct(
         if spent >= max_epochs or not (parted := _parted(term, result.x)):
             break
         term, start = parted
-    if result.status == "converged" and (cosine := _overlaps(result.x[1]).max()) > _TWINS:
+    if result.status == "converged" and (cosine := _overlaps(result.x[1]).max()) > _DUPLICATE:
         warn(
             f"Two components nearly coincide, with a cosine of {cosine:.3f}. Lower n_components "
             "or n_nonzero, or standardise the features."
@@ -52,7 +52,7 @@ def solve_distinct(
 
 
 def _watch(term: prox.TopK, max_epochs: int, callback: Callback | None) -> Callback:
-    """Return a callback that also stops a run if it has twins."""
+    """Return a callback that also stops a run if it has duplicates."""
     due = _FIRST_LOOK
 
     def stops(state: Any) -> bool:
@@ -73,14 +73,14 @@ def _overlaps(loadings: Array) -> Array:
 
 
 def _parted(term: prox.TopK, factors: list[Array]) -> tuple[prox.TopK, list[Array]] | None:
-    """Return a term and a start that separate twins, the closest first, if any can be."""
+    """Return a term and a start that separate duplicates, the closest first, if any can be."""
     scores, loadings = (factor.astype(np.float64) for factor in factors)
     overlaps = _overlaps(loadings)
     norms = np.linalg.norm(loadings, axis=1)
     barred = np.array(getattr(term, "barred", np.zeros(loadings.shape, bool)))
     spare = np.sum(~barred, axis=1) - term.k
     changed = np.zeros(len(loadings), bool)
-    for pair in sorted(np.argwhere(overlaps > _TWINS), key=lambda pair: -overlaps[*pair]):
+    for pair in sorted(np.argwhere(overlaps > _DUPLICATE), key=lambda pair: -overlaps[*pair]):
         if changed[pair].any():
             continue
         small, large = pair[np.argsort(norms[pair], kind="stable")]

@@ -17,7 +17,7 @@ from asyncprox.kernels.schedules.timeline import Meter, metered_read, metered_wr
 from asyncprox.lab.timing import pools_of
 
 _LARGEST_PROBE = 1 << 29  # bytes: well beyond any cache, so more would measure the same
-_PILOT_PAIRS, _PILOT_SECONDS = 15, 0.5  # enough for a steady median, and short beside a prediction
+_MOST_PAIRS, _MOST_SECONDS = 15, 0.5  # enough for a steady median, and short beside a prediction
 
 
 def measure_bandwidth(size: int, cores: int) -> float:
@@ -43,20 +43,20 @@ def measure_contention(call: Callable[[], object]) -> float:
         return 1.0
     ratios: list[float] = []
 
-    class Piloted(Pool):
+    class ProbedPool(Pool):
         def own_executor(self) -> Executor | None:
-            return _Pilot(self, ratios) if self.workers > 1 else None
+            return _ContentionProbe(self, ratios) if self.workers > 1 else None
 
-    with pools_of(Piloted), contextlib.suppress(_Measured), np.errstate(all="ignore"):
+    with pools_of(ProbedPool), contextlib.suppress(_Measured), np.errstate(all="ignore"):
         call()
     return max(float(np.median(ratios)), 1.0) if ratios else 1.0
 
 
 class _Measured(BaseException):
-    """Ends a pilot run as Ctrl-C would."""
+    """Ends a probed run as Ctrl-C would."""
 
 
-class _Pilot(Threads):
+class _ContentionProbe(Threads):
     """Runs a batch on one thread and on two by turns, and compares the seconds of an update."""
 
     def __init__(self, pool: Pool, ratios: list[float]) -> None:
@@ -65,7 +65,7 @@ class _Pilot(Threads):
         self._spent = 0.0
 
     def run(self, updates: Updates, epochs: int, *, locked: bool = False) -> Delays:
-        if len(self._ratios) >= _PILOT_PAIRS or self._spent > _PILOT_SECONDS:
+        if len(self._ratios) >= _MOST_PAIRS or self._spent > _MOST_SECONDS:
             raise _Measured
         if locked or epochs == 1:
             return super().run(updates, epochs, locked=locked)

@@ -89,7 +89,7 @@ class ARock(Method):
             require_constrained(problem, "ARock")
             if problem.smooth is not None:
                 raise ValueError("ARock cannot handle a smooth term that couples blocks; use BSUMM")
-            settings = BalancedALM(rho=self.rho, adaptive=False)  # its synchronous twin
+            settings = BalancedALM(rho=self.rho, adaptive=False)  # its synchronous form
             return SplittingRun(problem, settings, context, self.order, bind)
         if self.rho is not None:
             raise ValueError(f"rho is for a Constrained problem, not a {type(problem).__name__}")

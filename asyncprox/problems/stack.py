@@ -54,8 +54,8 @@ class Stack:
         self.entries = self.dense.size + self.sparse.nnz
         self._cut()
         self._number_rows()
-        crowded = np.diff(self._incidence().indptr) < np.diff(self.sparse.indptr[self.starts])
-        self.diagonal = np.where(dense, widths == 1, ~crowded)
+        shares_rows = np.diff(self._incidence().indptr) < np.diff(self.sparse.indptr[self.starts])
+        self.diagonal = np.where(dense, widths == 1, ~shares_rows)
 
     @property
     def blocks(self) -> int:
@@ -138,8 +138,8 @@ class Stack:
         touched = []
         counts = [np.zeros(1, int)]
         # A few pieces at a time, so that the sort stays in the cache.
-        seams = np.flatnonzero(np.diff(bounds[:-1] // _PIECE)) + 1
-        for pieces in np.split(np.arange(self.cuts.size - 1), seams):
+        splits = np.flatnonzero(np.diff(bounds[:-1] // _PIECE)) + 1
+        for pieces in np.split(np.arange(self.cuts.size - 1), splits):
             entries = slice(bounds[pieces[0]], bounds[pieces[-1] + 1])
             owners = np.repeat(pieces, bounds[pieces + 1] - bounds[pieces])
             whole = pieces[self._dense_at[pieces] >= 0, None] * self.rows + np.arange(self.rows)

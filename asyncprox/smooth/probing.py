@@ -27,10 +27,10 @@ def explicit(operator: Operator) -> Any:
 
 
 def _from_stencils(operator: Operator) -> Any:
-    """Probe with combs of columns, as Curtis, Powell and Reid (1974) do for a sparse Jacobian.
+    """Probe with groups of columns, as Curtis, Powell and Reid (1974) do for a sparse Jacobian.
 
-    A row that meets one tooth gives that entry, and the same comb weighted by position gives its
-    column. A row is accepted once it matches the operator on a random vector.
+    A row with one entry in a group gives that entry, and the same group weighted by position gives
+    its column. A row is accepted once it matches the operator on a random vector.
     """
     (rows, columns) = operator.shape
     rng = np.random.default_rng(1)
@@ -44,8 +44,8 @@ def _from_stencils(operator: Operator) -> Any:
     unsolved = np.ones(rows, bool)
     matrix = scipy.sparse.csr_array((rows, columns))
     for period in (period for period in _PERIODS if period >= length):
-        teeth = (position % period == offset for offset in range(period))
-        found = [_teeth_met(operator, comb, position, unsolved) for comb in teeth]
+        groups = (position % period == offset for offset in range(period))
+        found = [_entries_in(operator, group, position, unsolved) for group in groups]
         values, *places = map(np.concatenate, zip(*found, strict=True))
         if values.size + matrix.nnz > 2 * _MOST_ENTRIES:
             return None
@@ -58,12 +58,12 @@ def _from_stencils(operator: Operator) -> Any:
     return None
 
 
-def _teeth_met(
-    operator: Operator, comb: Array, position: Array, wanted: Array
+def _entries_in(
+    operator: Operator, group: Array, position: Array, wanted: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the entry, row and column that each wanted row would have if it met one tooth."""
-    values = operator @ (1.0 * comb)
-    weighted = operator @ (comb * position)
+    """Return the entry, row and column that each wanted row has, if only one is in the group."""
+    values = operator @ (1.0 * group)
+    weighted = operator @ (group * position)
     rows = np.flatnonzero(wanted & (abs(values) > SUM_ROUNDING * abs(operator.response).mean()))
     columns = np.rint(weighted[rows] / values[rows]).clip(1, position.size).astype(np.int64) - 1
     return values[rows], rows, columns

@@ -37,33 +37,35 @@ class Polish:
 
     def __init__(self, objective: Objective, context: Context, *, convex: bool) -> None:
         self._objective = objective
-        self._credit = self._price = self._work = self._earned = 0.0
+        self._sweep_work = 0.0
+        self._budget = 0.0  # that, less what polishing has been charged
+        self._expected_work = self._work = 0.0  # of a polish
         self._last_factor = 1.0
         self._search = Search(objective, context.tol)
         suits = objective.opaque or (convex and objective.start.x.size <= MOST_DIFFERENCED)
         searches = suits and context.executor.revision.newton_search
         self._next_search = self._search.work if searches else math.inf
 
-    def earn(self, work: float) -> None:
+    def note_round(self, work: float) -> None:
         """Count the work of a round."""
-        self._credit += work + PYTHON_WORK
-        self._earned += work + PYTHON_WORK
+        self._budget += work + PYTHON_WORK
+        self._sweep_work += work + PYTHON_WORK
 
     def is_due(self, point: Point | None = None) -> bool:
-        """Tell whether there is credit to polish a point: by default, one like the last."""
+        """Tell whether the budget allows polishing a point: by default, one like the last."""
         if point is not None:
-            self._price = _EXPECTED_STEPS * self._step_work(point)
-            if self._price == math.inf:  # look again when the work so far has doubled
-                self._price = 2 * self._credit
-        return self._credit >= self._price or self._earned >= self._next_search
+            self._expected_work = _EXPECTED_STEPS * self._step_work(point)
+            if self._expected_work == math.inf:  # look again when the work so far has doubled
+                self._expected_work = 2 * self._budget
+        return self._budget >= self._expected_work or self._sweep_work >= self._next_search
 
     def improve(self, start: Point, last_fall: float) -> Bracket:
         """Return a better point, or ``start``, given how far the last round lowered F."""
-        if self._earned < self._next_search:
+        if self._sweep_work < self._next_search:
             return Bracket(self._on_face(start, last_fall))
         found = self._search.improve(start)
         if self._search.stalled:
-            self._next_search = 2 * self._earned
+            self._next_search = 2 * self._sweep_work
         return found
 
     def _step_work(self, point: Point) -> float:
@@ -91,7 +93,7 @@ class Polish:
             if finished or not earlier.objective - point.objective > self._noise(point):
                 break
         failed = not start.objective - point.objective > last_fall
-        self._credit -= self._work * (_PENALTY_OF_FAILURE if failed else 0.5)
+        self._budget -= self._work * (_PENALTY_OF_FAILURE if failed else 0.5)
         return point
 
     def _released(self, point: Point) -> Point:

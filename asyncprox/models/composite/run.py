@@ -275,7 +275,7 @@ class CompositeRun(Run):
             return
         unfinished = control.effort.single_block and control.effort.momentum_age > 0
         sweeps = control.effort.sweeps if unfinished else min(control.effort.sweeps, _USUAL_SWEEPS)
-        polish.earn(max(sweeps, 1) * control.interval() * self._active.subproblem.work)
+        polish.note_round(max(sweeps, 1) * control.interval() * self._active.subproblem.work)
         slow = unfinished or self._rounds > _QUICK_ROUNDS or self._stopping.refused
         if not (slow and polish.is_due() and polish.is_due(point := self._read_in_full())):
             return

@@ -104,7 +104,7 @@ class LoadingsDescent:
         self._descend(start, tol, -math.inf)
         return self.fit()
 
-    def beat(self, start: Array, gain: float) -> Fit | None:
+    def better_fit(self, start: Array, gain: float) -> Fit | None:
         """Return the `rough_fit` if it gains more than this. Give up once that looks unlikely."""
         self._descend(start, _ROUGH, gain)
         return self.fit() if self.epoch.gain > gain else None

@@ -151,10 +151,10 @@ class _Revival(Replacement):
 
     def __init__(self, space: Workspace, terms: BallTerms) -> None:
         super().__init__(space, terms.radius, terms.threshold)
-        self._hopeless = False
+        self._none_found = False
 
     def __call__(self, ticket: int, settled: bool) -> bool:
-        if self._attempts_left == 0 or (self._hopeless and not settled):
+        if self._attempts_left == 0 or (self._none_found and not settled):
             return False
         left, right = self._space.factors
         if settled and self._threshold == 0 and right.any(axis=1).all():
@@ -169,8 +169,8 @@ class _Revival(Replacement):
             return False
         misfit, rounding = self._misfit()
         least = self._threshold + np.sqrt(rounding)
-        self._hopeless = not self._point(left, right, dead, misfit - rounding, least)
-        return not self._hopeless and self._reload(left, right, ticket)
+        self._none_found = not self._point(left, right, dead, misfit - rounding, least)
+        return not self._none_found and self._reload(left, right, ticket)
 
 
 class _Trial:
@@ -187,7 +187,7 @@ class _Trial:
         self.gain = -np.inf
         self._settled = False
 
-    def pursue(self, reviews: int) -> "_Trial":
+    def descend(self, reviews: int) -> "_Trial":
         space = self.space
         sides = self.space.sides
         data = self.space.data
@@ -229,24 +229,24 @@ def _best_of_trials(
     data = Data.plain(projection.take(sample, axis=1))
     rng = np.random.default_rng([seed, 4])
     principal = np.eye(rank, len(projection)) * terms.radius
-    first = best = _Trial(data, principal, terms, pool).pursue(100)
+    first = best = _Trial(data, principal, terms, pool).descend(100)
     gains = [first.gain]
-    quorum = 4 if data.stored.size * rank < 100_000 else 2
+    needed = 4 if data.stored.size * rank < 100_000 else 2
     for count in itertools.count(2) if terms.is_sparse else ():
         rotated = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ principal
-        trial = _Trial(data, rotated, terms, pool).pursue(100)
+        trial = _Trial(data, rotated, terms, pool).descend(100)
         best = trial if trial.gain > (1 + 2e-4) * max(gains) else best
         gains.append(trial.gain)
         agreeing = sum(gain >= (1 - 2e-4) * max(gains) for gain in gains)
-        if count % 2 == 0 and (agreeing >= quorum or count > 2 * quorum):
+        if count % 2 == 0 and (agreeing >= needed or count > 2 * needed):
             break
     if sample is not columns:
         data = Data.plain(projection.take(columns, axis=1))
         starts = [trial.space.factors[0] for trial in dict.fromkeys((first, best))]
         starts = [rows * terms.best_scales([rows], pool)[:, None] for rows in starts]
-        finalists = [_Trial(data, scores, terms, pool).pursue(3) for scores in starts]
-        max(reversed(finalists), key=lambda trial: trial.estimate).pursue(97)
-        best = max(finalists, key=lambda trial: trial.gain)
+        best_two = [_Trial(data, scores, terms, pool).descend(3) for scores in starts]
+        max(reversed(best_two), key=lambda trial: trial.estimate).descend(97)
+        best = max(best_two, key=lambda trial: trial.gain)
     loadings = np.zeros((rank, projection.shape[1]))
     loadings[:, columns] = best.space.factors[1]
     return [panels.combined(best.space.factors[0], basis, pool), loadings]

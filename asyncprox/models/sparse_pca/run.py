@@ -103,8 +103,8 @@ class LoadingsRun(Run):
             full.advance(1)
         fit = full.fit()
         loadings = fit.loadings
-        mature = state.residual < self._tol or self._epochs > INTERVAL
-        changed = mature and self._replace_wasted(fit, state.objective)
+        settled = state.residual < self._tol or self._epochs > INTERVAL
+        changed = settled and self._replace_wasted(fit, state.objective)
         nonzero = np.asarray(loadings.any(axis=0))
         changed |= bool(nonzero.sum() > nonzero[inner.gram.places_in(full.gram)].sum())
         if self._uses_working_set and (changed or (inner is full and state.residual >= self._tol)):

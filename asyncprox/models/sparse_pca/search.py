@@ -32,14 +32,14 @@ def search(descent: LoadingsDescent, fit: Fit, rng: np.random.Generator) -> Fit:
         if moves is None:
             moves = _Moves(descent, fit, rng)
             start = moves.clear_gains(target - fit.gain)
-            if start is not None and (trial := descent.beat(start, target)):
+            if start is not None and (trial := descent.better_fit(start, target)):
                 fit = trial
                 moves = None
                 continue
         start, drawn = moves.draw(count, rng)
         if drawn == 0:
             break
-        if trial := descent.beat(start, target):
+        if trial := descent.better_fit(start, target):
             fit = trial
             moves = None
         else:

@@ -73,7 +73,7 @@ def _best_descent(
         return fit, True
     for restart in range(min(int((_SMALL / leading.size / rank) ** 0.25), rank)):
         start = starts.rotated(rng) if restart else starts.turned(leading)
-        fit = descent.beat(start, fit.gain) or fit
+        fit = descent.better_fit(start, fit.gain) or fit
     return fit, False
 
 
