@@ -83,6 +83,7 @@ class _Run(Run):
     def __init__(self, method: PursuitADMM, problem: ComponentPursuit, context: Context) -> None:
         self._method = method
         self._tol = context.tol
+        self._pool = context.pool
         self._duality = duality = DualityGap(problem, context.pool)
         X = duality.X
         tuning = context.tuning if method.adaptive else {}
@@ -127,7 +128,9 @@ class _Run(Run):
             sums = self._passes.advance(stride, self._growth, self._accuracy())
             self._epochs += stride
             self._assess(sums, stride)
-        return epochs
+            if self._pool.overdue():
+                break
+        return epochs - (end - self._epochs)
 
     def measure(self) -> Measurement:
         return self._latest

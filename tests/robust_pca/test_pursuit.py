@@ -118,3 +118,10 @@ def test_misuse_is_named():
         ap.solve(problem.constrained(), ap.PursuitADMM())
     with pytest.raises(ValueError, match="relaxation"):
         ap.PursuitADMM(relaxation=3)
+
+
+def test_a_time_limit_is_kept_between_rare_checks():
+    problem = ap.ComponentPursuit(noisy(60, 50))
+    with pytest.warns(ap.ConvergenceWarning, match="time_limit"):
+        result = ap.solve(problem, tol=0, check_every=500, time_limit=1e-9)
+    assert 0 < result.epochs < 500
