@@ -19,7 +19,13 @@ from asyncprox.estimators.decomposition import Decomposition, Stop
 from asyncprox.estimators.fit_path import MOST_HELD_OUT, FitPath, checked_counts
 from asyncprox.estimators.nmf_finish import Finish
 from asyncprox.estimators.nmf_scores import improve_scores
-from asyncprox.estimators.nmf_start import INITS, check_non_negative, custom_start, nmf_start
+from asyncprox.estimators.nmf_start import (
+    INITS,
+    check_non_negative,
+    custom_start,
+    nmf_start,
+    random_start,
+)
 from asyncprox.estimators.scores import squared_errors
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.palm import PALM
@@ -27,6 +33,7 @@ from asyncprox.models.sparse_pca.problems import Samples
 from asyncprox.problems.factorization import Factorization, checked_data
 from asyncprox.solving import solve
 
+_RESTARTS = 4  # each finds the better of two like minima about half of the time
 _LOSSES: dict[Any, str] = {0: "itakura-saito", 1: "kullback-leibler", 2: "frobenius"}
 
 
@@ -44,8 +51,9 @@ class NMF(Decomposition):
     init
         "nndsvd" starts from the positive parts of the leading singular vectors. "nndsvda" fills
         their zeros with the mean of X, and "nndsvdar" with small random numbers. "random" is
-        random, and "custom" takes the W and H given to `fit`. None is "nndsvd", or "random"
-        if the rank exceeds a side of X.
+        random, and "custom" takes the W and H given to `fit`. None also starts from the
+        singular vectors, in a basis that suits the data, or is "random" if the rank exceeds a
+        side of X.
     solver, shuffle
         Accepted for scikit-learn's sake. The solver is always `PALM`.
     beta_loss
@@ -182,8 +190,10 @@ class NMF(Decomposition):
         problem = Samples(A, rank, _term(*on_W), _term(*on_H), allow_nan=self.allow_nan)
         workers = workers_for(self.n_jobs) or min(usable_cores(), PALM().useful_workers(problem))
         with Pool(workers) as pool:
-            start = start or nmf_start(problem, self.init, self.random_state, pool)
-            result = self._solve(problem, start, workers, stop)
+            enough = math.inf
+            if start is None:
+                start, enough = nmf_start(problem, self.init, self.random_state, pool)
+            result = self._best_solve(problem, start, enough, workers, stop)
             W, H = result.x
             loss = result.objective - problem.left.value(W) - problem.right.value(H)
             scores = W.astype(np.float64)
@@ -215,6 +225,31 @@ class NMF(Decomposition):
             improve_scores(A, scores, self.components_, *weights, pool)
         return scores
 
+    def _best_solve(
+        self,
+        problem: Factorization,
+        start: list[Array],
+        enough: float,
+        workers: int,
+        stop: Stop | None,
+    ) -> Result:
+        """Solve, and again from random starts while the objective is above ``enough``."""
+        best = self._solve(problem, start, workers, stop)
+        if best.status == "max_epochs" and self.tol > 0:  # 0 asks for exactly max_iter epochs
+            warn(
+                f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
+                f"convergence. The residual is {best.residual:.2e}.",
+                ConvergenceWarning,
+            )
+        for attempt in range(_RESTARTS):
+            if best.status != "converged" or best.objective <= enough:
+                break
+            rng = np.random.default_rng([seed_for(self.random_state), attempt])
+            other = self._solve(problem, random_start(problem, rng), workers, stop)
+            if other.status == "converged" and other.objective < best.objective:
+                best = other
+        return best
+
     def _solve(
         self, problem: Factorization, start: list[Array], workers: int, stop: Stop | None
     ) -> Result:
@@ -239,15 +274,9 @@ class NMF(Decomposition):
         )
         if finish.reached and result.status == "stopped":
             return dataclasses.replace(result, status="converged")
-        if result.status != "stopped" or result.epochs < self.max_iter:
-            return result
-        if self.tol > 0:  # 0 asks for exactly max_iter epochs
-            warn(
-                f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
-                f"convergence. The residual is {result.residual:.2e}.",
-                ConvergenceWarning,
-            )
-        return dataclasses.replace(result, status="max_epochs")
+        if result.status == "stopped" and result.epochs >= self.max_iter:
+            return dataclasses.replace(result, status="max_epochs")
+        return result
 
     def _check_settings(self) -> None:
         loss = _LOSSES.get(self.beta_loss, self.beta_loss)

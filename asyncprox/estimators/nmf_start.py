@@ -4,54 +4,83 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.extmath import row_norms
 
 from asyncprox.engine.pool import Pool
 from asyncprox.estimators.base import seed_for
+from asyncprox.estimators.nmf_scores import improve_scores
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.rounding import TINY
+from asyncprox.kernels.rounding import INPUT_ROUNDING
 from asyncprox.models.factorization import panels
 from asyncprox.models.factorization.data import Data
+from asyncprox.models.factorization.nonnegative_start import (
+    is_close,
+    nonnegative_factors,
+    positive_parts,
+)
 from asyncprox.models.factorization.run import require_factor_memory
-from asyncprox.models.factorization.start import singular_pairs
+from asyncprox.models.factorization.start import losses_of, singular_pairs
+from asyncprox.models.factorization.terms import is_cone
+from asyncprox.models.factorization.workspace import is_nearly_dependent
 from asyncprox.problems.factorization import Factorization
 
 INITS = (None, "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
+_NEAR = 1e-2  # the share of the loss that is not worth another start
 _SPECK = 1e-2  # of the data's mean: the size of the random entries that "nndsvdar" fills in
 
 
 def nmf_start(
     problem: Factorization, init: str | None, random_state: Any, pool: Pool
-) -> list[Array]:
-    """Return [W, H]."""
+) -> tuple[list[Array], float]:
+    """Return [W, H], and the objective above which other starts are worth trying."""
     require_factor_memory(problem)
-    mean = _mean(problem.A)
-    n, p = problem.A.shape
     rank = problem.rank
     rng = check_random_state(random_state)
-    if init == "random" or (init is None and rank > min(n, p)):
-        H, W = (np.sqrt(mean / rank) * abs(rng.standard_normal(s)) for s in ((rank, p), (n, rank)))
-        return [W, H]
-    if rank > min(n, p):
+    if init == "random" or (init is None and rank > min(problem.A.shape)):
+        return random_start(problem, rng), math.inf
+    if rank > min(problem.A.shape):
         raise ValueError(
             f"init = '{init}' can only be used when n_components <= min(n_samples, n_features)"
         )
     data = Data.to_factorise(problem, pool)
     left, right = (rows[:rank] for rows in singular_pairs(data, rank, pool, seed_for(random_state)))
-    factors = _positive_parts(left, right)
     if init is None:
-        starts = factors, _turned_parts(left, right, pool)
-        factors = min(starts, key=lambda start: _distance(start, left, right, pool))
+        return _own_start(problem, data, left, right, pool)
+    factors = positive_parts(left, right, pool)
     for factor in factors:
         gaps = factor == 0
         if init == "nndsvda":
-            factor[gaps] = mean
+            factor[gaps] = _mean(problem.A)
         elif init == "nndsvdar":
-            factor[gaps] = _SPECK * mean * abs(rng.standard_normal(np.count_nonzero(gaps)))
-    return [factors[0].T, factors[1]]
+            factor[gaps] = _SPECK * _mean(problem.A) * abs(rng.standard_normal(gaps.sum()))
+    return [factors[0].T, factors[1]], math.inf
+
+
+def random_start(problem: Factorization, rng: Any) -> list[Array]:
+    """Return a [W, H] whose product has about the data's mean."""
+    n, p = problem.A.shape
+    rank = problem.rank
+    size = math.sqrt(_mean(problem.A) / rank)
+    H, W = (size * abs(rng.standard_normal(shape)) for shape in ((rank, p), (n, rank)))
+    return [W, H]
+
+
+def _own_start(
+    problem: Factorization, data: Data, left: Array, right: Array, pool: Pool
+) -> tuple[list[Array], float]:
+    losses = losses_of((left, right), data, pool)
+    scores, H = nonnegative_factors(left, right, losses, pool)
+    W = scores.T
+    if is_nearly_dependent(panels.gram(H, pool)):
+        # Sweeps would put all of a huge column's misfit on the first component.
+        W = W.copy()
+        improve_scores(problem.A, W, H, 0.0, 0.0, pool)
+    unpenalised = is_cone(problem.left) and is_cone(problem.right)
+    if unpenalised and data.gaps is None and is_close(right, losses, pool):
+        # No fit is below the truncated SVD's loss, and a close one should come near it.
+        return [W, H], losses.sum() + max(_NEAR * losses.sum(), INPUT_ROUNDING * data.energy / 2)
+    return [W, H], math.inf
 
 
 def custom_start(W: Any, H: Any, shape: tuple[int, int], rank: int | None) -> list[Array]:
@@ -71,44 +100,6 @@ def custom_start(W: Any, H: Any, shape: tuple[int, int], rank: int | None) -> li
         if not factor.any():
             raise ValueError(f"{name} is full of zeros, from where no update moves")
     return [W, H]
-
-
-def _positive_parts(left: Array, right: Array) -> list[Array]:
-    """Keep the larger non-negative part of each singular pair (Boutsidis and Gallopoulos, 2008)."""
-    parts = [np.maximum(rows, 0) for rows in (left, right)]
-    negatives = parts[0] - left, parts[1] - right
-    norms, negative_norms = (np.array([*map(row_norms, side)]) for side in (parts, negatives))
-    flipped = negative_norms.prod(axis=0) > norms.prod(axis=0)
-    norms[:, flipped] = negative_norms[:, flipped]
-    scales = np.divide(np.sqrt(norms.prod(axis=0)), norms, np.zeros_like(norms), where=norms > 0)
-    for part, negative, scale in zip(parts, negatives, scales, strict=True):
-        part[flipped] = negative[flipped]
-        part *= scale[:, None]
-    return parts
-
-
-def _turned_parts(left: Array, right: Array, pool: Pool) -> list[Array]:
-    """Turn each singular pair towards a sample of its own, and keep its non-negative part.
-
-    Separate parts of like size have like singular values, so each singular vector mixes many of
-    them. Pivoting picks a sample from each part, and the rotation is the nearest to those.
-    """
-    pivots = scipy.linalg.qr(left.astype(np.float32), mode="raw", pivoting=True)[-1]
-    turn = scipy.linalg.polar(left[:, pivots[: len(left)]])[0].T
-    parts = [np.maximum(panels.combined(turn, rows, pool), 0) for rows in (left, right)]
-    scales = np.sqrt(row_norms(parts[1]))[:, None]
-    parts[0] *= scales
-    parts[1] /= np.maximum(scales, TINY)
-    return parts
-
-
-def _distance(start: list[Array], left: Array, right: Array, pool: Pool) -> float:
-    """Return the squared distance of a start's product from leftᵀ·right, less a constant."""
-    overlaps = [
-        panels.summed(pool, lambda own, given: own @ given.T, *pair)
-        for pair in zip(start, (left, right), strict=True)
-    ]
-    return np.vdot(*(panels.gram(factor, pool) for factor in start)) - 2 * np.vdot(*overlaps)
 
 
 def _stored(A: Any) -> Array:

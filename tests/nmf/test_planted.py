@@ -20,7 +20,7 @@ SHAPE = 200, 144
 def planted(kind, seed, nonnegative):
     """Return noisy data, and a rank that can fit them."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    rank = 4 if kind == "dependent" else int(rng.integers(2, 5))
+    rank = 4 if kind == "dependent" else int(rng.integers(2, 7))
     shapes = (SHAPE[0], rank), (rank, SHAPE[1])
     W, H = (rng.random(shape) ** 2 if nonnegative else rng.normal(size=shape) for shape in shapes)
     if kind == "dependent":  # the first two parts add up to the last two
@@ -37,7 +37,7 @@ def planted(kind, seed, nonnegative):
     X += NOISE * rng.normal(size=SHAPE)
     if kind == "entry":
         X[0, 0] = 10.0 ** rng.integers(3, 11)
-    rank += kind in ("offset", "entry") or (kind == "column" and nonnegative)
+    rank += kind in ("offset", "entry")
     return abs(X) if nonnegative else X, rank
 
 
@@ -65,9 +65,13 @@ def test_held_out_entries_come_within_twice_the_noise(fit):
         gaps[0, 0] = False
         filled = np.matmul(*fit(X, gaps, rank))
         assert np.isfinite(filled).all()
-        # A huge entry or column has a component of its own, which its gaps leave undetermined.
-        gaps[0] = gaps[:, 0] = False
-        errors[kind, seed] = np.sqrt(np.mean((filled - X)[gaps] ** 2))
+        misfit = filled - X
+        if kind == "column":  # nothing predicts it more closely than the noise times its scale
+            misfit[:, 0] *= abs(X[:, 1:]).mean() / abs(X[:, 0]).mean()
+        if kind == "entry" and fit is not by_factorization:
+            # Its component is free in this row and column, so an exact fit spends it on noise.
+            gaps[0] = gaps[:, 0] = False
+        errors[kind, seed] = np.sqrt(np.mean(misfit[gaps] ** 2))
     poor = {case: error for case, error in errors.items() if error > 2 * NOISE}
     assert len(poor) <= 0.05 * len(errors), poor
 

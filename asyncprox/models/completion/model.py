@@ -43,7 +43,7 @@ def start_completion(problem: Factorization, descent: Descent, context: Context)
     warn_if_unbounded(problem.left, problem.right)
     model = CompletionModel(problem, observed, context)
     if given is None or (descent.repair_start and not any(factor.any() for factor in given)):
-        given = _own_start(problem, observed, context)
+        given = _own_start(problem, observed, model, context)
     replaces = descent.repair_start and context.executor.revision.uses_every_component
     return (CompletionRun if replaces else StackedRun)(model, _stacked(given), descent, context)
 
@@ -52,7 +52,9 @@ def _stacked(factors: list[Array]) -> Array:
     return np.concatenate([factor.T.ravel() for factor in factors], dtype=np.float64)
 
 
-def _own_start(problem: Factorization, observed: Observed, context: Context) -> list[Array]:
+def _own_start(
+    problem: Factorization, observed: Observed, model: "CompletionModel", context: Context
+) -> list[Array]:
     terms = problem.left, problem.right
     known = observed.by_rows
     if not context.executor.revision.uses_every_component:
@@ -61,7 +63,13 @@ def _own_start(problem: Factorization, observed: Observed, context: Context) -> 
     ridges = [np.min(term.weight) if isinstance(term, SquaredL2) else 0.0 for term in terms]
     least_ridge = math.sqrt(math.prod(ridges))
     pairs = completed_subspace(known, problem.rank, context.pool, context.seed, least_ridge)
-    return singular_start(pairs, problem.rank, FactorTerms(terms), context.pool)
+
+    def losses(factors: tuple[Array, Array]) -> Array:
+        """Estimate them for whole columns."""
+        seen = model.column_losses(tuple(np.ascontiguousarray(factor.T) for factor in factors))
+        return seen * known.shape[0] / np.maximum(np.diff(observed.sides[1].indptr), 1)
+
+    return singular_start(pairs, problem.rank, FactorTerms(terms), context.pool, losses)
 
 
 def useful_workers(problem: Factorization, descent: Descent) -> int:
@@ -110,6 +118,11 @@ class CompletionModel(StackedModel):
         cuts = self._parts[0].cuts.tolist()
         tiles = itertools.pairwise(cuts)
         return sum(self._pool.map(lambda rows: kernels.loss(side, *rows), tiles))
+
+    def column_losses(self, xs: Views) -> Array:
+        losses = np.empty(len(xs[1]))
+        kernels.row_losses(self._row_fits(xs, 1), losses)
+        return losses
 
     def steps(self, point: Array, constants: Array) -> Array:
         # A tile's constant is that of its fullest row, and would make the others look solved.
@@ -163,9 +176,7 @@ class CompletionModel(StackedModel):
     def revived(self, point: Array) -> Array | None:
         """Return a better point, if a component is wasted."""
         xs = self.views(point)
-        misfit = np.empty(len(xs[1]))
-        kernels.row_losses(self._row_fits(xs, 1), misfit)
-        columns = worst_columns(misfit, len(xs[0]))
+        columns = worst_columns(self.column_losses(xs), len(xs[0]))
         known = self._observed.sides[1][columns].tocoo()
         block = np.full(known.shape, np.nan)
         block[known.row, known.col] = known.data

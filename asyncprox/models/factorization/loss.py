@@ -1,6 +1,7 @@
 """The loss of a fit that is too close to be found as a difference."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -24,16 +25,16 @@ def loss_is_blurred(loss: float, data: Data, *, at_worst: bool = True) -> bool:
     return bool(loss < _DIGITS * np.finfo(data.dtype).eps * size)
 
 
-def direct_loss(data: Data, factors: list[Array], pool: Pool) -> float:
-    """Return the loss from the misfit itself, which is formed a panel at a time."""
+def column_losses(data: Data, factors: Sequence[Array], pool: Pool) -> Array:
+    """Return each column's loss from the misfit itself, which is formed a panel at a time."""
     left, right = factors
     height = max(1, PANEL_ENTRIES // data.shape[1])
 
-    def panel_loss(top: int) -> float:
+    def panel_loss(top: int) -> Array:
         rows = slice(top, top + height)
         misfit = data.block(rows) - left[:, rows].T @ right
         if data.gaps is not None:
             misfit[data.gaps[rows].nonzero()] = 0
-        return 0.5 * float(np.vdot(misfit, misfit))
+        return 0.5 * np.einsum("ij,ij->j", misfit, misfit)
 
     return sum(pool.map(panel_loss, range(0, data.shape[0], height)))

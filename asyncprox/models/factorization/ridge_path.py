@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
@@ -48,6 +49,37 @@ def completed_subspace(
     by_column = _excess_sizes(known.T.tocsr())
     scaled = known.copy()
     scaled.data /= by_row.repeat(np.diff(known.indptr)) * by_column[known.indices]
+    # A huge entry takes a component for itself, which would leave its row and column undetermined.
+    entries = scaled.tocoo()
+    is_huge = _huge_entries(entries.data, rank - 1)
+    rows, columns = entries.row[is_huge], entries.col[is_huge]
+    rest = entries.data[~is_huge], (entries.row[~is_huge], entries.col[~is_huge])
+    others = scipy.sparse.csr_array(rest, (n, p)) if rows.size else scaled
+    X, Yt = _ridge_path(others, rank - rows.size, pool, seed, least_ridge)
+    excess = entries.data[is_huge] - np.einsum("ic,ic->i", X[rows], Yt[columns])
+    X = np.c_[X, np.arange(n)[:, None] == rows]
+    Yt = np.c_[Yt, excess * (np.arange(p)[:, None] == columns)]
+    left, values, right = _product_svd(by_row[:, None] * X, by_column[:, None] * Yt)
+    return left.T, (right * values).T
+
+
+def _huge_entries(values: Array, most: int) -> Array:
+    """Mark the entries, if there are at ``most`` so many, that each dwarf all others together."""
+    squares = np.square(values)
+    split = max(values.size - most - 1, 0)
+    ranked = np.partition(squares, split)
+    largest = np.sort(ranked[split:])
+    below = ranked[:split].sum() + np.cumsum(largest[:-1])
+    return squares >= largest[1:][(largest[1:] > _OUTLYING * below) & (below > 0)].min(
+        initial=np.inf
+    )
+
+
+def _ridge_path(
+    scaled: Any, rank: int, pool: Pool, seed: int, least_ridge: float
+) -> tuple[Array, Array]:
+    """Return X and Yᵀ."""
+    n, p = scaled.shape
     sides = entries_of(scaled), entries_of(scaled.T.tocsr())
     rng = np.random.default_rng([seed, 2])
     X = np.zeros((n, rank))
@@ -56,7 +88,7 @@ def completed_subspace(
     ridge = float(np.linalg.norm(scaled.data))
     least_ridge = max(least_ridge, FORMULA_ROUNDING * ridge)
     misfit = math.inf
-    share = known.nnz / (n * p)
+    share = scaled.nnz / (n * p)
     if scaled.data.any():
         # From a random direction the first component may settle on signs that it cannot leave.
         filled = Data.of(Factorization(scaled, 1), pool)
@@ -82,8 +114,7 @@ def completed_subspace(
             if _FALL * misfit > before:
                 break
             ridge /= _FALL
-    left, values, right = _product_svd(by_row[:, None] * X, by_column[:, None] * Yt)
-    return left.T, (right * values).T
+    return X, Yt
 
 
 def _excess_sizes(matrix: Any) -> Array:

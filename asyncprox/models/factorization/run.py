@@ -1,5 +1,7 @@
 """Sets up block descent on a `Factorization`."""
 
+import functools
+
 from asyncprox.engine.protocol import WORK_PER_WORKER, Context, Run
 from asyncprox.kernels.frames import Array
 from asyncprox.memory import require_memory
@@ -10,6 +12,7 @@ from asyncprox.models.factorization.revival import Revival
 from asyncprox.models.factorization.scheduled import ScheduledIteration
 from asyncprox.models.factorization.start import (
     given_start,
+    losses_of,
     repaired_start,
     singular_pairs,
     singular_start,
@@ -71,13 +74,15 @@ class Setup:
         """Return the run from the user's start, or from one of its own."""
         rank = self.problem.rank
         latest = context.executor.revision.uses_every_component
+        repairs = latest and self.descent.repair_start
         if start is None:
             pairs = singular_pairs(data, rank, context.pool, context.seed, heeds_gaps=latest)
-            start = singular_start(pairs, rank, self.terms, context.pool)
+            losses = functools.partial(losses_of, data=data, pool=context.pool) if repairs else None
+            start = singular_start(pairs, rank, self.terms, context.pool, losses)
         elif self.descent.repair_start:
             start = repaired_start(start, data, self.terms, context.pool)
         run = self.iteration(data, start, context)
-        if latest and self.descent.repair_start:
+        if repairs:
             run.escape = Revival(run.space)
         return run
 

@@ -1,6 +1,7 @@
 """Where a factorisation starts. Factors here have one row per component."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from asyncprox.engine.pool import Pool
 from asyncprox.kernels.frames import Array
 from asyncprox.models.factorization import panels
 from asyncprox.models.factorization.data import Data
+from asyncprox.models.factorization.loss import column_losses
+from asyncprox.models.factorization.nonnegative_start import nonnegative_factors
 from asyncprox.models.factorization.ridge_path import completed_subspace
 from asyncprox.models.factorization.spectrum import SPARE, leading_subspace
 from asyncprox.models.factorization.terms import FactorTerms
-from asyncprox.prox import Prox
+from asyncprox.prox import NonNegative, Prox
 
 _ROUGH_FIT = 1.25  # times the misfit that filling gaps with means would cause in an exact fit
 _TOO_LARGE = 100  # times the data's energy; the updates shrink a start of less by themselves
@@ -49,8 +52,7 @@ def singular_pairs(
     data: Data, rank: int, pool: Pool, seed: int, *, heeds_gaps: bool = True
 ) -> tuple[Array, Array]:
     """Do as `leading_subspace` does, with gaps unknown."""
-    mostly_zeros = data.is_sparse and 2 * data.stored.nnz < math.prod(data.shape)
-    if data.gaps is None or mostly_zeros or not heeds_gaps:  # zero is then a fair guess
+    if not (heeds_gaps and _gaps_matter(data)):
         return leading_subspace(data, rank, rank + SPARE, pool, seed)
     seen = ~data.gaps.astype(bool).toarray()
     counts = seen.sum(axis=0)
@@ -68,10 +70,34 @@ def singular_pairs(
     return completed_subspace(known, rank, pool, seed)
 
 
+def losses_of(pairs: tuple[Array, Array], data: Data, pool: Pool) -> Array:
+    """Return each column's loss at the product of some `singular_pairs`."""
+    if _gaps_matter(data):
+        return column_losses(data, pairs, pool)
+    return (data.column_energy - np.einsum("cj,cj->j", pairs[1], pairs[1])) / 2
+
+
+def _gaps_matter(data: Data) -> bool:
+    """Whether the data have gaps for which zero is a poor guess."""
+    mostly_zeros = data.is_sparse and 2 * data.stored.nnz < math.prod(data.shape)
+    return data.gaps is not None and not mostly_zeros
+
+
 def singular_start(
-    pairs: tuple[Array, Array], rank: int, terms: FactorTerms, pool: Pool
+    pairs: tuple[Array, Array],
+    rank: int,
+    terms: FactorTerms,
+    pool: Pool,
+    losses: Callable[[tuple[Array, Array]], Array] | None = None,
 ) -> list[Array]:
-    """Return a truncated SVD, shared evenly between the factors and made feasible."""
+    """Return a truncated SVD, shared evenly between the factors and made feasible.
+
+    Given the function that finds the ``losses`` of such pairs, two non-negative factors get their
+    own start.
+    """
+    if losses and all(map(_is_nonnegative, terms.applied)):
+        pairs = pairs[0][:rank], pairs[1][:rank]
+        return [_padded(rows, rank) for rows in nonnegative_factors(*pairs, losses(pairs), pool)]
     left, right = (_padded(rows, rank) for rows in pairs)
     root = np.sqrt(panels.row_norms(right, pool))[:, None]
     return feasible(left * root, right / np.where(root > 0, root, 1), terms)
@@ -101,4 +127,8 @@ def feasible(left: Array, right: Array, terms: FactorTerms) -> list[Array]:
 
 
 def _confines(term: Prox) -> bool:
-    return term.is_indicator or getattr(term, "nonnegative", False)
+    return term.is_indicator or _is_nonnegative(term)
+
+
+def _is_nonnegative(term: Prox) -> bool:
+    return isinstance(term, NonNegative) or getattr(term, "nonnegative", False)

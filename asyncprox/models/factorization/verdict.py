@@ -8,7 +8,7 @@ from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Measurement
 from asyncprox.kernels.frames import Array
 from asyncprox.models.factorization import panels
-from asyncprox.models.factorization.loss import direct_loss, loss_is_blurred
+from asyncprox.models.factorization.loss import column_losses, loss_is_blurred
 from asyncprox.models.factorization.workspace import Workspace
 
 
@@ -28,5 +28,5 @@ def certified(space: Workspace) -> Measurement:
         report = space.assess()
         loss = report.loss
         if loss_is_blurred(loss, space.data):
-            loss = direct_loss(space.data, space.factors, space.pool)
+            loss = column_losses(space.data, space.factors, space.pool).sum()
         return Measurement(loss + space.penalty(), report.residual)

@@ -24,7 +24,7 @@ from asyncprox.models.descent import Blocks, Descent, bind_model, proximal_gradi
 from asyncprox.models.factorization import panels
 from asyncprox.models.factorization.cross_products import TileSizes, factor_of
 from asyncprox.models.factorization.data import Data
-from asyncprox.models.factorization.loss import direct_loss, loss_is_blurred
+from asyncprox.models.factorization.loss import column_losses, loss_is_blurred
 from asyncprox.models.factorization.sides import BoundSide, bind_side
 from asyncprox.models.factorization.terms import FactorTerms
 from asyncprox.models.factorization.tiling import (
@@ -292,7 +292,7 @@ class Workspace:
         latest = self._executor is None or self._executor.revision.uses_every_component
         # A blurred loss would hide what small components do.
         if latest and loss_is_blurred(loss, data, at_worst=False):
-            filled += direct_loss(data, self.factors, self.pool) - loss
+            filled += column_losses(data, self.factors, self.pool).sum() - loss
             loss, residual, overshot = summary(1.0)
         sizes = self.totals[1, -self.rank :]
         limit = _DWARFED * (sizes.max() if latest else sizes.min())
@@ -312,6 +312,11 @@ def independence(factors: Sequence[Array], sizes: Array, objective: float, pool:
         return 1.0
     grams = (panels.gram(factor, pool)[np.ix_(huge, huge)] for factor in factors)
     return min(map(_least_cosine_eigenvalue, grams))
+
+
+def is_nearly_dependent(gram: Array) -> bool:
+    """Whether the components of this Gram matrix share a huge part."""
+    return bool(np.diagonal(gram).all()) and _least_cosine_eigenvalue(gram) < _DWARFED
 
 
 def _least_cosine_eigenvalue(gram: Array) -> float:

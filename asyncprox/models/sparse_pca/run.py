@@ -9,7 +9,7 @@ from asyncprox.acceleration.working_set import WorkingSet
 from asyncprox.engine.protocol import Context, Measurement, Run
 from asyncprox.kernels.frames import Array
 from asyncprox.models.factorization.iteration import INTERVAL, SinglePrecision
-from asyncprox.models.factorization.loss import direct_loss, loss_is_blurred
+from asyncprox.models.factorization.loss import column_losses, loss_is_blurred
 from asyncprox.models.factorization.replacement import ATTEMPTS, merge, wasted
 from asyncprox.models.factorization.verdict import as_solution
 from asyncprox.models.sparse_pca.gram import FactoredGram, Gram
@@ -152,7 +152,7 @@ class LoadingsRun(Run):
             0.0 if damped else state.objective, source.data
         ):
             factors = self._factors()
-            loss = direct_loss(source.data, factors, pool)
+            loss = column_losses(source.data, factors, pool).sum()
             state = Measurement(loss + self._terms.value(factors, pool), state.residual)
         return state
 
