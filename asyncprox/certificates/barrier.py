@@ -63,6 +63,7 @@ class _CentralPath:
         self.mu = max(np.sum((gradient @ metric.inverse_root) ** 2), least)
         lengths = np.linalg.norm(metric.root, axis=0).reshape(x.shape).diagonal()
         self._factor = _interior_factor(x, np.sqrt(self.mu) / lengths)
+        self._dual_factor = lapack.dtrtri(self._factor, lower=True)[0].T  # L⁻ᵀ
 
     def find_step(self) -> bool:
         """Solve for Newton's step, and tell whether it is finite."""
@@ -88,7 +89,7 @@ class _CentralPath:
 
     def multipliers(self) -> tuple[Array, Array]:
         """Return those that the step predicts for x ⪰ 0, which are definite, and for x = xᵀ."""
-        root = np.linalg.inv(self._factor).T @ self._vectors * np.sqrt(self.mu * (1 - self._values))
+        root = self._dual_factor @ self._vectors * np.sqrt(self.mu * (1 - self._values))
         gradient = (self._gradient + self._image @ self._root).reshape(self._x.shape)
         return root @ root.T, (gradient.T - gradient) / 2
 
@@ -103,7 +104,9 @@ class _CentralPath:
         length = 1 / max(-values.min() * (1 + ROOT_ROUNDING), 1.0)
         if derivative(0.0) < 0 < derivative(length):
             length = brentq(derivative, 0.0, length)
-        self._factor = self._factor @ self._vectors * np.sqrt(1 + length * values)
+        stretch = np.sqrt(1 + length * values)
+        self._factor = self._factor @ self._vectors * stretch
+        self._dual_factor = self._dual_factor @ self._vectors / stretch
 
 
 def _interior_factor(x: Array, margins: Array) -> Array:

@@ -10,6 +10,7 @@ from asyncprox.kernels.frames import Array
 from asyncprox.kernels.prox.pieces import prox_of_pieces
 from asyncprox.kernels.rounding import EPS, INPUT_ROUNDING, TINY
 from asyncprox.prox.base import Prox, Separation
+from asyncprox.prox.entrywise import Box, Zero
 from asyncprox.prox.groups import Groups
 
 # A difference spans these shares of a piece: the longest that crosses no kink keeps most digits.
@@ -32,6 +33,8 @@ class FlatPenalty:
     ----------
     pieces, labels
         The entries of each piece, and the piece of each entry.
+    is_clipped : (entries,)
+        Where the prox only clips to bounds, if any, and so has no rounding error.
     """
 
     def __init__(self, terms: Iterable[tuple[Prox, Array]]) -> None:
@@ -49,6 +52,9 @@ class FlatPenalty:
         members = np.concatenate([own.entries.ravel() for own in self._terms])
         self.pieces = Groups(members, np.cumsum([0, *sizes]), members.size)
         self.labels = self.pieces.labels
+        self.is_clipped = np.zeros(members.size, bool)
+        for term, entries in self.terms:
+            self.is_clipped[entries] = isinstance(term, Box | Zero)
         self.convex = all(own.term.convex for own in self._terms)
 
     def value(self, x: Array) -> float:

@@ -78,7 +78,7 @@ def minimise_model(
     dual = _Dual(penalty, metric.root, x, gradient)
     best = ModelSolution(x, 0.0, np.zeros(x.size))
     diagonal = np.sum(metric.root**2, axis=0)
-    softness = np.sum(metric.inverse_root**2, axis=1)
+    softness = np.sum(metric.inverse_root**2, axis=1) * ~penalty.is_clipped
     steps = 1 / penalty.largest(diagonal)
     longest = penalty.largest(1 / diagonal) / EPS
     reach = GROWTH**2
