@@ -56,7 +56,7 @@ def test_a_point_far_along_a_flat_direction_is_not_taken_for_a_solution(seed, st
     assert outcome.verdict == "solved", outcome
 
 
-@pytest.mark.parametrize("seed", [10001, 10149, 10423, 10733])
+@pytest.mark.parametrize("seed", [10001, 10149, 10423, 30578])
 def test_semidefinite_matrices_on_raw_columns(seed):
     outcomes = trial(seed, ["composite", "multiblock", "split", "slack"])
     assert [run.verdict for run in outcomes] == ["solved"] * 4, list(map(str, outcomes))
@@ -81,6 +81,50 @@ def own_functions(A, target, start, *, logistic=False):
     data = A, target, np.ones(len(A)), np.inf, logistic
     variable = ap.Variable(start, partial_gradient)
     return ap.MultiBlock([variable], lambda xs, data: term.value(xs[0]), data)
+
+
+def raw_table(rng, samples=40):
+    begun = 1.7e9 + 3e7 * rng.random(samples)
+    ended = begun + 1e4 * rng.random(samples)
+    return np.c_[np.ones(samples), begun, ended, rng.lognormal(10, 1, samples)]
+
+
+def with_slack(block, loss):
+    return ap.Constrained([block, ap.Block(-1, smooth=loss)], np.zeros(len(block.A)))
+
+
+@pytest.mark.filterwarnings("ignore::asyncprox.ConvergenceWarning")
+@pytest.mark.parametrize(("slope", "bound"), [(1e-4, np.inf), (1e-10, np.inf), (1e-10, 1e10)])
+def test_a_faint_linear_cost_is_not_hidden_by_the_curvature_of_other_unknowns(slope, bound):
+    rng = np.random.default_rng(0)
+    A, y, w = raw_table(rng), rng.choice([-1.0, 1.0], 40), cp.Variable(4)
+    margins = cp.multiply(y, np.linalg.qr(A)[0] @ w)
+    best = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-margins)))).solve() - slope * bound
+    box = prox.Box(-np.inf, np.r_[np.full(4, np.inf), bound])
+    block = ap.Block(np.c_[A, np.zeros(40)], box, smooth.Quadratic(0, np.r_[np.zeros(4), -slope]))
+    result = ap.solve(with_slack(block, smooth.Logistic(1.0, y)), max_epochs=2000)
+    reached = result.objective if result.status == "converged" else -np.inf
+    assert reached == pytest.approx(best, rel=1e-4)
+
+
+def test_problems_with_no_minimiser_do_not_converge_far_out():
+    separable = with_slack(
+        ap.Block(np.c_[[1.0] * 4, [2, 3, 5, 6]]), smooth.Logistic(1.0, [0, 0, 1, 1])
+    )
+    constant_feature = ap.Composite(smooth.Quadratic(0, np.diag([1e9, 0])), prox.LogDet())
+    for problem, epochs in (separable, 2000), (constant_feature, 100):
+        with pytest.warns(ap.ConvergenceWarning):
+            assert ap.solve(problem, max_epochs=epochs).status == "max_epochs"
+
+
+def test_later_methods_begin_at_the_users_start_if_zero_is_outside_the_domain():
+    rng = np.random.default_rng(0)
+    A, counts, w = raw_table(rng), rng.poisson(20, 40) + 1.0, cp.Variable(4)
+    means = np.linalg.qr(A)[0] @ w
+    best = cp.Problem(cp.Minimize(cp.sum(means) - counts @ cp.log(means))).solve()
+    poisson = smooth.Custom(lambda z: z.sum() - counts @ np.log(z), lambda z: 1 - counts / z, 2, 40)
+    result = ap.solve(with_slack(ap.Block(A), poisson), x0=[20 * np.eye(4)[0], np.full(40, 20.0)])
+    assert result.objective == pytest.approx(best, rel=1e-4)
 
 
 def test_a_duration_from_two_timestamps():

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from asyncprox.certificates.hessians import Hessian
 from asyncprox.kernels.frames import Array
-from asyncprox.kernels.rounding import FORMULA_ROUNDING
+from asyncprox.kernels.rounding import FORMULA_ROUNDING, ROOT_ROUNDING
 
 #: The curvature, relative to the diagonal, given to a direction that has none that rounding can
 #: tell. A gradient that is only rounding error then promises a negligible fall along it.
@@ -68,6 +68,17 @@ def positive(diagonal: Array) -> Array:
     """Return a diagonal whose zeros have taken the least of its other entries, or 1."""
     curved = diagonal > 0
     return np.where(curved, diagonal, diagonal[curved].min() if curved.any() else 1.0)
+
+
+def linear_fall(slope: Array, gradient: Array, x: Array) -> float:
+    """Bound the fall along entries in which f is linear, given f's ``gradient`` there.
+
+    They have no curvature for `FLAT` to be a share of. So the penalty's plane must cancel the
+    gradient, and the ``slope`` that it leaves counts over x's own size.
+    """
+    if np.any((gradient != 0) & (abs(slope) > ROOT_ROUNDING * abs(gradient))):
+        return math.inf
+    return float(abs(slope) @ abs(x))
 
 
 @dataclass(frozen=True)

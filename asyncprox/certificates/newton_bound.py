@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncprox.certificates.hessians import LossHessian
-from asyncprox.certificates.newton import NewtonStep, newton_step
+from asyncprox.certificates.newton import NewtonStep, linear_fall, newton_step
 from asyncprox.certificates.objective import PYTHON_WORK, Objective, Point
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import SUM_ROUNDING
@@ -65,8 +65,11 @@ def newton_bound(objective: Objective, point: Point, enough: float) -> NewtonBou
     predicted = abs(float(slope @ step.move)) / 2
     if step.fall <= enough and not _curvature_lasts(objective, point, step):
         return NewtonBound(math.inf, step.move, predicted)
-    # Where the curvature varies, it may fall to half along the step.
-    return NewtonBound(max(float(above_plane), 0.0) + 2 * step.fall, step.move, predicted)
+    linear = free[hessian.diagonal[free] == 0]
+    gap = max(float(above_plane), 0.0)
+    gap += linear_fall(slope[linear], point.gradient.flat[linear], x.flat[linear])
+    gap += 2 * step.fall  # where the curvature varies, it may fall to half along the step
+    return NewtonBound(gap, step.move, predicted)
 
 
 def _curvature_lasts(objective: Objective, point: Point, step: NewtonStep) -> bool:

@@ -6,6 +6,7 @@ units slows it. So it judges the user's own functions, and finishes what short s
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from asyncprox.certificates.hessians import MOST_DIFFERENCED
@@ -16,7 +17,7 @@ from asyncprox.certificates.secants import Secants
 from asyncprox.certificates.status import allowed_gap
 from asyncprox.kernels.frames import Array
 
-_ITERATIONS = 8  # in one call, after which the run sees its clock and its callback again
+_ITERATIONS = 8  # in one call, after which the run sees its callback again
 _FIRST_FALL = 0.01  # of the objective: the scale of the first average
 _TRIALS = 30  # of a line search, which reach a factor of a billion
 
@@ -46,6 +47,8 @@ def line_search(objective: Objective, point: Point, move: Array) -> Point:
 class Search:
     """Proximal Newton iterations, whose Hessian is averaged over the scale of the last fall.
 
+    They end early once the run is ``overdue``.
+
     Attributes
     ----------
     is_newton
@@ -54,8 +57,11 @@ class Search:
         Whether the last call gained too little for another to be worth making soon.
     """
 
-    def __init__(self, objective: Objective, tol: float) -> None:
+    def __init__(
+        self, objective: Objective, tol: float, overdue: Callable[[], bool] = lambda: False
+    ) -> None:
         self._objective = objective
+        self._overdue = overdue
         self._tol = tol
         self._secants: Secants | None = None
         self._last_fall = 0.0
@@ -131,7 +137,8 @@ class Search:
             self._last_fall = min(earlier.objective - point.objective, abs(point.objective))
             refuted = not refines and start.objective - point.objective > enough
             is_zero = max(abs(point.objective), point.objective - floor) <= level
-            if refuted or is_zero or (at_least_radius and self._last_fall <= negligible):
+            has_settled = at_least_radius and self._last_fall <= negligible
+            if refuted or is_zero or has_settled or self._overdue():
                 break
         return Bracket(point, max(point.objective - floor, 0.0))
 

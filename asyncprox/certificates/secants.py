@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from asyncprox.certificates.hessians import RESOLVED
-from asyncprox.certificates.newton import FLAT, positive
+from asyncprox.certificates.newton import FLAT, linear_fall, positive
 from asyncprox.certificates.proximal_newton import Metric
 from asyncprox.kernels.frames import Array
 
@@ -94,7 +94,10 @@ class Secants:
             reach = np.minimum(slopes.max(axis=0), -slopes.min(axis=0)).clip(0) / math.sqrt(enough)
             scale = np.where(self._changes.any(axis=0), reach, self.scale)
             as_if_flat = np.where(left == 0, 0.0, left / scale) ** 2 / (FLAT * enough)
-            if (bound := shares @ depths + (rest @ rest + as_if_flat.sum()) / 2) < 1:
+            bound = shares @ depths + (rest @ rest + as_if_flat.sum()) / 2
+            linear = (slopes == slope).all(axis=0)
+            bound += linear_fall(left[linear], self._at_x[linear], self._x[linear]) / enough
+            if bound < 1:
                 return enough * float(bound)
             if not (length := np.linalg.norm(rest)) > 0 or shares @ depths >= 1:
                 break

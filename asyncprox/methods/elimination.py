@@ -20,13 +20,14 @@ from asyncprox.models.constrained.reduced import ReducedObjective, free_block
 from asyncprox.models.constrained.start import given_start
 from asyncprox.models.quadratic.system import step_budget
 from asyncprox.problems.constrained import Constrained
+from asyncprox.smooth import Logistic
 
 _MOST_SEARCHES = 8  # most problems take one to three, and one with no minimiser would never stall
 
 
 @dataclass(frozen=True)
 class Elimination(Method):
-    """That method. An epoch is a call of `Search.improve`."""
+    """Newton's search on the `ReducedObjective`. An epoch is a call of `Search.improve`."""
 
     def start(self, problem: Any, context: Context) -> Run:
         return _Run(problem, context)
@@ -50,7 +51,7 @@ class _Run(LastResortRun):
         super().__init__(problem, context)
         start = given_start(problem, context)[0]
         self._objective = ReducedObjective(problem, self._certificate.model, start)
-        self._search = Search(self._objective, context.tol)
+        self._search = Search(self._objective, context.tol, context.pool.overdue)
         self._point = self._objective.start
         self._state = Measurement(self._point.objective, 1.0)
         self._searches = 0
@@ -71,7 +72,13 @@ class _Run(LastResortRun):
         tol = self._context.tol
         x, y = self._stacked()
         gap += self._certificate.cost_of_rounding(x, objective)
-        residual = gap_residual(gap, objective, self._objective.zero_level(self._point))
-        if not residual < tol:  # the search knows nothing of the terms, but their conjugates may do
+        level = self._objective.zero_level(self._point)
+        residual = gap_residual(gap, objective, level)
+        fits = self._certificate.model.fits
+        if abs(objective) <= level and any(isinstance(fit.term, Logistic) for fit in fits):
+            residual = 1.0  # that loss is never zero: the classes are separated, and x is too large
+        elif (
+            not residual < tol
+        ):  # the search knows nothing of the terms, but their conjugates may do
             residual = min(residual, self._certificate.measure(x, y, tol).residual)
         self._state = Measurement(objective, residual)

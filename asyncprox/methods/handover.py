@@ -33,7 +33,7 @@ class _Kept(NamedTuple):
 
 
 class Handover(Run):
-    """That run, which reports the best point of any method.
+    """A run of several methods in turn, which reports the best point of any.
 
     Parameters
     ----------
@@ -140,7 +140,7 @@ class Handover(Run):
         if not state.is_broken and (self._kept is None or self._is_better(state, self._kept.state)):
             self._kept = _Kept(state, self._run.solution(), self._run.advice("max_epochs"))
         is_near = warm and self._kept and self._kept.state.residual < 1
-        x, y = self._kept.solution if self._kept and is_near else (None, None)
+        x, y = self._kept.solution if self._kept and is_near else (self._context.x0, None)
         context = dataclasses.replace(self._context, x0=x, y0=y, tuning={})
         self._method = method
         self._run = method.start(self._problem, context)

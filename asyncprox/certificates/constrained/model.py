@@ -9,6 +9,7 @@ import numpy as np
 from asyncprox.certificates.constrained.analysis_form import AnalysisForm, analysis_form
 from asyncprox.certificates.constrained.linear import LinearMap
 from asyncprox.certificates.constrained.terms import Domain, Penalties, Penalty, smooth_terms
+from asyncprox.certificates.newton import positive
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import FORMULA_ROUNDING, RANK_ROUNDING, ROOT_ROUNDING, SUM_ROUNDING
 from asyncprox.problems.constrained import Constrained
@@ -23,7 +24,9 @@ class Model:
     ----------
     columns, rows
         Units: x·columns, (Ax)/rows, y·rows and a gradient over columns are each of one kind.
-        They steer Newton's steps and tell computed zeros, but no bound relies on them.
+        They steer Newton's steps, and tell computed zeros.
+    is_linked
+        Which entries of x are in a row or have a curvature. No rounding spills into the others.
     roots
         About the root of the diagonal of f's Hessian.
     curvature
@@ -45,7 +48,9 @@ class Model:
         self.curvature = curvature.ravel()
         self.roots = sum((fit.roots() for fit in self.fits), np.zeros(curvature.size))
         self.singletons = self.A.singletons()
-        self.rows, self.columns = self._units()
+        self.rows, columns = self._units()
+        self.columns = positive(columns)
+        self.is_linked = columns > 0
         sizes = np.abs(self.b)
         self.stated = np.where(sizes > RANK_ROUNDING * self.rows, sizes, math.inf)
 
@@ -92,18 +97,14 @@ class Model:
         if not rows.all():
             unit = known.max() or 1.0
             rows = np.where(rows > 0, rows, A.row_terms(np.full(known.size, 1 / unit)))
-        rows = _positive(rows)
+        rows = np.where(rows > 0, rows, rows.max() or 1.0)
         columns = A.column_terms(1 / rows)
-        return rows, _positive(np.maximum(columns, self.roots))
+        return rows, np.maximum(columns, self.roots)
 
 
 def ratio(top: Any, bottom: Array) -> Array:
     """Return the quotient where the divisor is positive, and zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(bottom.size), where=bottom > 0)
-
-
-def _positive(units: Array) -> Array:
-    return np.where(units > 0, units, units.max() or 1.0)
 
 
 class Point:
@@ -172,7 +173,7 @@ class Point:
 
     def column_noise(self, y: Array) -> Array:
         """Return the error in each entry of `descent` that rounding explains, at this y."""
-        spill = FORMULA_ROUNDING * self.force * self.model.columns
+        spill = FORMULA_ROUNDING * self.force * self.model.columns * self.model.is_linked
         return self.model.A.column_terms(SUM_ROUNDING * y) + self.gradient_noise + spill
 
     @property

@@ -41,7 +41,7 @@ class Polish:
         self._budget = 0.0  # that, less what polishing has been charged
         self._expected_work = self._work = 0.0  # of a polish
         self._last_factor = 1.0
-        self._search = Search(objective, context.tol)
+        self._search = Search(objective, context.tol, context.pool.overdue)
         suits = objective.opaque or (convex and objective.start.x.size <= MOST_DIFFERENCED)
         searches = suits and context.executor.revision.newton_search
         self._next_search = self._search.work if searches else math.inf

@@ -8,6 +8,7 @@ from asyncprox.certificates.gaps import certified_residual
 from asyncprox.certificates.objective import FlatObjective
 from asyncprox.certificates.penalty import FlatPenalty
 from asyncprox.certificates.search import Bracket, Search
+from asyncprox.engine.protocol import Context
 from asyncprox.kernels.frames import Array
 from asyncprox.models.multiblock.stacked import StackedModel
 
@@ -57,11 +58,11 @@ class StackedObjective(FlatObjective):
 class Stopping:
     """Decides when to bound the gap or to search for a better point, and remembers the result."""
 
-    def __init__(self, model: StackedModel, first: CheckedPoint, tol: float) -> None:
+    def __init__(self, model: StackedModel, first: CheckedPoint, context: Context) -> None:
         self._model = model
         self._objective = StackedObjective(model, first)
-        self._search = Search(self._objective, tol)
-        self._tol = tol
+        self._search = Search(self._objective, context.tol, context.pool.overdue)
+        self._tol = context.tol
         self._next_search = _FIRST_SEARCH
         self._next_test = 0.0
         self._judged = first.point[:0]

@@ -60,7 +60,7 @@ class StackedRun(Run):
         self._delay = float(context.executor.nominal_delay)  # the mean of the last round
         self._may_increase_objective = False
         stopping = Stopping if context.executor.revision.newton_search else ReleasedStopping
-        self._stopping = stopping(model, first, context.tol) if model.may_be_convex else None
+        self._stopping = stopping(model, first, context) if model.may_be_convex else None
 
     @property
     def _accepted(self) -> CheckedPoint:
