@@ -4,6 +4,7 @@ Each peer runs at the loosest of its tolerances, by factors of ten, that brings 
 a relative 1e-6 of the optimum. All but the ℓ2 logistic regression fit an intercept.
 """
 
+import itertools
 import json
 import statistics
 import subprocess
@@ -17,7 +18,7 @@ from sklearn.linear_model import Lasso
 
 import asyncprox as ap
 
-PEERS = ["adelie", "sklearn", "skglm", "celer"]
+PEERS = ["sklearn", "adelie", "skglm", "celer"]
 SHAPES = ["200x20", "2000x200", "200000x200", "1000x50000"]
 
 
@@ -31,16 +32,16 @@ def penalties(job, X, y, design="factor"):
     )
 
 
-def our_times(shape, arguments):
-    """Return our time for each job, and its penalties with their optima."""
-    X, y, labels = backend_peers.data(*shape, arguments.seed, arguments.design)
+def our_times(shape, design, arguments):
+    """Return our time for each job, and its penalties with their optima and the peers' patience."""
+    X, y, labels = backend_peers.data(*shape, arguments.seed, design)
     times, problems = {}, {}
     for job in arguments.jobs:
         target = labels if "logistic" in job else y
-        alphas = penalties(job, X, target, arguments.design)
-        best = objectives(job, X, target, alphas, *ours(job, X, target, alphas, 1e-9))
-        times[job] = race("ours", job, X, target, alphas, best, arguments.repeats, np.inf)
-        problems[job] = alphas.tolist(), best.tolist()
+        alphas = penalties(job, X, target, design)
+        best = objectives(job, X, target, alphas, *ours(job, X, target, alphas, 1e-8))
+        times[job] = race("ours", job, X, target, alphas, best, arguments.repeats)
+        problems[job] = alphas.tolist(), best.tolist(), 0.2 + arguments.patience * times[job][0]
     return times, problems
 
 
@@ -51,25 +52,23 @@ def cell(found):
     return f"{1e3 * seconds:.4g} ({tol:.0e})" if tol else f"over {1e3 * seconds:.4g}"
 
 
-def compare(shape, arguments):
-    own, problems = our_times(shape, arguments)
-    request = {"names": arguments.peers, "problems": problems, "shape": shape}
-    request |= {
-        name: getattr(arguments, name) for name in ("seed", "design", "repeats", "patience")
-    }
-    command = [arguments.python, backend_peers.__file__]
-    output = subprocess.check_output(command, input=json.dumps(request), text=True)
-    peers = json.loads(output.splitlines()[-1])
+def compare(shape, design, arguments, process):
+    own, problems = our_times(shape, design, arguments)
+    request = {"names": arguments.peers, "problems": problems, "shape": shape, "design": design}
+    request |= {"seed": arguments.seed, "repeats": arguments.repeats}
+    print(json.dumps(request), file=process.stdin, flush=True)
+    peers = json.loads(process.stdout.readline())
     for name in sorted(set(arguments.peers) - set(peers)):
         print(f"{name} is skipped: it is not installed for {arguments.python}\n")
     rows, ratios = [], []
     for job in arguments.jobs:
         found = [times.get(job) for times in peers.values()]
         quickest = min((each[0] for each in found if each), default=np.nan)
-        ratios.append(quickest / own[job][0] if own[job] else np.nan)
+        ratios.append(quickest / own[job][0])
         cells = [cell(t) for t in (own[job], *found)]
         rows.append([job, *cells, f"{ratios[-1]:.2f}"])
-    print_table(["{}×{}: ms (tol)".format(*shape), "ours", *peers, "quickest peer / ours"], rows)
+    title = "{}×{}, {}: ms (tol)".format(*shape, design)
+    print_table([title, "ours", *peers, "quickest peer / ours"], rows)
     print(f"geometric mean: {statistics.geometric_mean(ratios):.2f}\n")
 
 
@@ -87,18 +86,21 @@ def compare_bare_solve():
 def main():
     options = parser(__doc__)
     options.add_argument("--shapes", nargs="+", default=SHAPES, help="such as 200x20")
-    options.add_argument("--design", choices=DESIGNS, default="factor")
+    options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
     options.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     options.add_argument("--python", default=sys.executable, help="of the peers' environment")
-    options.add_argument("--patience", type=float, default=5, help="seconds of a last run")
+    options.add_argument("--patience", type=float, default=4, help="of a peer, in our times")
     options.add_argument("--seed", type=int, default=0, help="of the data")
     arguments = options.parse_args()
     print_hardware()
     if "200x20" in arguments.shapes:
         compare_bare_solve()
-    for shape in arguments.shapes:
-        compare([int(side) for side in shape.split("x")], arguments)
+    command = [arguments.python, backend_peers.__file__]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes) as process:
+        for shape, design in itertools.product(arguments.shapes, arguments.designs):
+            compare([int(side) for side in shape.split("x")], design, arguments, process)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """The jobs of `backend.py`, and each solver's call for them.
 
 adelie needs NumPy 1, so this file imports a solver only when it is used, and runs as a program in
-any environment: it reads the penalties and the optima as JSON, and prints its times.
+any environment: for each line of JSON with the penalties and the optima, it prints one of times.
 """
 
 import importlib.util
 import json
+import multiprocessing
+import signal
 import statistics
 import sys
 import time
@@ -119,54 +121,65 @@ def adelie(job, X, y, alphas, tol):
     return state.betas[-len(alphas) :], state.intercepts[-1]
 
 
-def race(name, job, X, y, alphas, best, repeats, patience):
+def race(name, job, X, y, alphas, best, repeats, patience=0):
     """Return the median seconds at the loosest tolerance that is accurate enough, and that.
 
-    A run of over ``patience`` seconds is the last. If it was not accurate, there is no tolerance
-    and its time is a lower bound. We run at our default.
+    We run at our default. With ``patience``, an alarm ends the process during a longer run.
     """
-    solver = globals()[name]
-    solver(job, X[:200, :20].copy("K"), y[:200], alphas, 1e-3)  # compile it
     for tol in [1e-6] if name == "ours" else 10.0 ** -np.arange(2, 11):
         seconds = []
-        while len(seconds) < repeats or sum(seconds) < 0.1:
+        while (len(seconds) < repeats and sum(seconds) < 3) or sum(seconds) < 0.1:
+            signal.setitimer(signal.ITIMER_REAL, patience)
             start = time.perf_counter()
-            found = solver(job, X, y, alphas, tol)
+            found = globals()[name](job, X, y, alphas, tol)
             seconds.append(time.perf_counter() - start)
-            if (
-                len(seconds) == 1
-                and max(objectives(job, X, y, alphas, *found) / best) > 1 + ACCURACY
-            ):
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            if len(seconds) == 1 and not accurate(job, X, y, alphas, found, best):
                 break
-            if seconds[-1] > patience:
-                return seconds[-1], float(tol)
         else:
             return statistics.median(seconds), float(tol)
-        if seconds[-1] > patience:
-            return seconds[-1], None
     return None
 
 
-def race_all(names, problems, shape, seed, design, repeats, patience):
+def accurate(job, X, y, alphas, found, best):
+    return max(objectives(job, X, y, alphas, *found) / best) <= 1 + ACCURACY
+
+
+def race_apart(*arguments, patience):
+    """Race in a child process. If the alarm ends that, return the patience with no tolerance."""
+    context = multiprocessing.get_context("fork")
+    results = context.SimpleQueue()
+    child = context.Process(target=lambda: results.put(race(*arguments, patience)))
+    child.start()
+    child.join()
+    if child.exitcode == -signal.SIGALRM:
+        return patience, None
+    assert child.exitcode == 0
+    return results.get()
+
+
+def race_all(names, problems, shape, seed, design, repeats):
     """Return each installed solver's times. Each gets X in the order that it is built for."""
     X, y, labels = data(*shape, seed, design)
     by_columns = np.asfortranarray(X)
     times = {name: {} for name in names if importlib.util.find_spec(name)}
-    for job, (alphas, best) in problems.items():
-        limit = patience
+    for job, (alphas, best, patience) in problems.items():
+        alphas, best = np.array(alphas), np.array(best)
+        target = labels if "logistic" in job else y
         for name, own in times.items():
-            by_rows = name == "sklearn" and "logistic" in job
-            target = labels if "logistic" in job else y
-            given = X if by_rows else by_columns, target, np.array(alphas), np.array(best)
-            try:
-                own[job] = race(name, job, *given, repeats, limit)
+            matrix = X if name == "sklearn" and "logistic" in job else by_columns
+            try:  # to compile it
+                globals()[name](job, matrix[:200, :20].copy("K"), target[:200], alphas, 1e-3)
             except NotImplementedError:
                 continue
-            if own[job] and own[job][1]:  # a far slower peer need not finish
-                limit = min(limit, 0.1 + 1.5 * own[job][0])
+            given = name, job, matrix, target, alphas, best, repeats
+            own[job] = race_apart(*given, patience=patience)
+            if own[job]:  # a far slower peer need not finish
+                patience = min(patience, 0.2 + 1.2 * own[job][0])
     return times
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(race_all(**json.load(sys.stdin))))
+    for line in sys.stdin:
+        print(json.dumps(race_all(**json.loads(line))), flush=True)

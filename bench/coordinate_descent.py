@@ -163,9 +163,9 @@ def peers(options):
     """Time each solver at the loosest tolerance that comes within 1e-6 of the best objective."""
     rows, script = [], Path(__file__).with_name("coordinate_descent_peers.py")
     for name, kind, problem in cases(options):
-        best, term = ap.solve(problem, ap.SAPALM(), tol=1e-8).objective, problem.smooth
+        best, term = ap.solve(problem, tol=1e-8).objective, problem.smooth
         for tol in 10.0 ** -np.arange(2, 8):
-            run = ap.SAPALM(), {"workers": 2, "tol": tol}
+            run = None, {"workers": 2, "tol": tol}
             (seconds,), (result,) = race(problem, [run], options.repeats)
             if result.objective <= best * (1 + 1e-6):
                 break
@@ -180,7 +180,7 @@ def peers(options):
             for peer in ("adelie", "liblinear")
         )
         rows.append([name, kind, f"{1e3 * seconds:.0f}", *theirs])
-    print_table(["design", "loss", "lock-free, 2", "adelie", "liblinear-multicore"], rows)
+    print_table(["design", "loss", "ours", "adelie", "liblinear-multicore"], rows)
 
 
 def minibatch(options):

@@ -127,15 +127,14 @@ def largest_alpha(X, y, groups):
 def disjoint_row(X, y, size, divisor, repeats):
     groups = np.arange(X.shape[1]).reshape(-1, size)
     job = Job(X, y, groups, alpha := largest_alpha(X, y - y.mean(), groups) / divisor)
-    ours = ap.GroupLasso(size, alpha), ap.GroupLasso(size, alpha, solver="palm")
     if size == 1:
         peers = skglm.Lasso(alpha), celer.Lasso(alpha)
     else:
         peers = skglm.GroupLasso(size, alpha), celer.GroupLasso(size, alpha)
-    times = [job.seconds(each, repeats) for each in ours]
+    times = [job.seconds(ap.GroupLasso(size, alpha), repeats)]
     times += [job.peer_seconds(each, repeats) for each in peers]
     cells = [f"{1e3 * each:.1f}" if each < np.inf else f"> {1000 * PATIENCE}" for each in times]
-    peer = min(times[2:])
+    peer = min(times[1:])
     ratio = f"{peer / times[0]:.1f}×" if peer < np.inf else f"> {PATIENCE / times[0]:.0f}×"
     return [size, f"max/{divisor}", job.support, *cells, ratio]
 
@@ -168,7 +167,7 @@ def main():
         rows = [
             disjoint_row(X, y, size, d, arguments.repeats) for size in (1, GROUP) for d in (10, 100)
         ]
-        solvers = ["ours", "ours, synchronous", "skglm", "celer"]
+        solvers = ["ours", "skglm", "celer"]
         print_table(["group size", "α", "non-zeros", *solvers, "against the faster"], rows)
     if "overlapping" in arguments.jobs:
         X, y, groups = overlapping()

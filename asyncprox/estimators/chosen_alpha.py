@@ -1,5 +1,7 @@
 """Cross-validation of α, for either loss of the group lasso estimators."""
 
+import itertools
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from threading import Event
@@ -13,10 +15,11 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from asyncprox.engine.blas import limit_this_thread, most_threads, single_threaded_blas
 from asyncprox.engine.cores import logical_cores, usable_cores
 from asyncprox.engine.result import Result
-from asyncprox.estimators.group_lasso_path import alpha_grid
+from asyncprox.estimators.group_lasso_path import alpha_grid, fits_along
 from asyncprox.estimators.group_lasso_solvers import GroupProblem
 from asyncprox.estimators.group_model import FINE_TOL, GroupModel, Samples
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.sizes import PANEL_ENTRIES
 from asyncprox.prox.group_lasso import GroupLassoPenalty
 
 
@@ -36,13 +39,9 @@ class ChosenAlpha(GroupModel):
         """
         data = self._checked(X, y, sample_weight)
         penalty = self._penalty(X)
-        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        labels = {} if groups is None else {"groups": groups}
+        folds = self._folds(data, groups)
         with single_threaded_blas():
             designs = self._designs(data)
-            folds = list(splitter.split(data.X, data.y, **labels))
-            if not folds:
-                raise ValueError("cv gave no folds: a generator of them can be used only once")
             alphas = alpha_grid(
                 self.alphas, self.eps, lambda: self._largest_alpha(designs, penalty)
             )
@@ -67,9 +66,21 @@ class ChosenAlpha(GroupModel):
         """Ask for the samples' groups as ``cv`` does, unless ``set_fit_request`` has decided."""
         request = super().get_metadata_routing()
         if request.fit.requests.get("groups") is None:
-            wanted = get_routing_for_object(self.cv).split.requests.get("groups", False)
-            request.fit.add_request(param="groups", alias=wanted)
+            request.fit.add_request(param="groups", alias=_wanted_groups(self.cv))
         return request
+
+    def _folds(self, data: Samples, groups: Any) -> list[tuple[Array, Array]]:
+        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+        labels = {} if groups is None else {"groups": groups}
+        try:
+            folds = list(splitter.split(data.X, data.y, **labels))
+        except ValueError as error:
+            if groups is None and _wanted_groups(splitter):
+                error.add_note("Pass the samples' groups to fit, not to the estimator itself.")
+            raise
+        if not folds:
+            raise ValueError("cv gave no folds: a generator of them can be used only once")
+        return folds
 
     def _solve(self, problem: GroupProblem, start: Array | None) -> tuple[Array, Result]:
         """Go on to more digits if they come cheaply: this is one fit beside the folds' hundreds."""
@@ -99,11 +110,17 @@ class ChosenAlpha(GroupModel):
         def errors_of(fold: tuple[Array, Array]) -> list[float]:
             train, test = (_side(data, rows) for rows in fold)
             error = self._scorer(train, test)
-            errors = []
-            for w, c, _ in self._along(self._designs(train), penalty, alphas, options):
+            errors: list[float] = []
+            count = max(1, PANEL_ENTRIES // sum(test.X.shape))  # of α that are scored at once
+            paths = [
+                fits_along(design, penalty, alphas, self.solver, options)
+                for design in self._designs(train)
+            ]
+            for w, c in _in_step(paths, count):
                 if abandoned.is_set():
                     break
-                errors.append(float(error(test.X @ w.T + c)))
+                scores = test.X @ w.reshape(-1, w.shape[2]).T + c.ravel()
+                errors += error(scores.reshape(-1, *c.shape)).tolist()
             return errors
 
         with ThreadPoolExecutor(side_by_side, initializer=limit_this_thread) as executor:
@@ -111,6 +128,20 @@ class ChosenAlpha(GroupModel):
                 return np.array(list(executor.map(errors_of, folds))).T
             finally:  # after Ctrl-C or an error, the other folds end at their next check
                 abandoned.set()
+
+
+def _wanted_groups(splitter: Any) -> Any:
+    """Return the name under which a splitter asks for the samples' groups, True, or False."""
+    return get_routing_for_object(splitter).split.requests.get("groups", False)
+
+
+def _in_step(paths: list[Iterator[Any]], count: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the coefficients and intercepts for so many α at a time, by α and then by path."""
+    singly = [(fit for w, c, _ in path for fit in zip(w, c, strict=True)) for path in paths]
+    by_alpha = zip(*singly, strict=True)
+    while fits := list(itertools.islice(by_alpha, count)):
+        coefficients = np.array([[w for w, _ in each] for each in fits])
+        yield coefficients, np.array([[c for _, c in each] for each in fits])
 
 
 def _side(data: Samples, rows: Array) -> Samples:

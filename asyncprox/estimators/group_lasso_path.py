@@ -7,20 +7,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from asyncprox import checks
 from asyncprox.certificates.gaps import MOST_UNPENALISED
+from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import Context
 from asyncprox.engine.schedules import Locked
 from asyncprox.estimators.design import Design
 from asyncprox.estimators.group_lasso_solvers import GroupProblem
 from asyncprox.kernels.frames import Array
+from asyncprox.kernels.sizes import PANEL_ENTRIES
 from asyncprox.models.composite.gram_path import gram_path
 from asyncprox.models.composite.path import PathFollower
 from asyncprox.models.dense import DenseMatrix, pool_for
 from asyncprox.plotting import axes
 from asyncprox.prox.group_lasso import GroupLassoPenalty
 from asyncprox.prox.parameters import bounded
+from asyncprox.smooth.losses import LinearLoss
 
 _ROUNDS = 8  # of the follower: on a fine grid it takes one or two
 _MOST_LABELS = 10  # as many as matplotlib has colours
@@ -81,6 +85,14 @@ def alpha_grid(alphas: Any, eps: float, largest: Callable[[], float]) -> Array:
     return (largest() or np.finfo(np.float64).resolution) * np.geomspace(1, eps, count)
 
 
+def _dense_matrix(loss: LinearLoss, pool: Pool) -> DenseMatrix | None:
+    """Return a dense loss's matrix, or a dense copy of a small sparse one."""
+    X = loss.stored[0]
+    if scipy.sparse.issparse(X) and math.prod(X.shape) <= PANEL_ENTRIES:
+        return DenseMatrix(X.toarray(), pool)
+    return DenseMatrix.of(loss, pool)
+
+
 def fits_along(
     design: Design, penalty: GroupLassoPenalty, alphas: Array, solver: str, options: dict[str, Any]
 ) -> Iterator[tuple[Array, Array, Array]]:
@@ -98,7 +110,7 @@ def fits_along(
     follows = solver in ("auto", "palm") and not (penalty.groups.overlap or options["progress"])
     follows &= unpenalised.size <= MOST_UNPENALISED and (limit or math.inf) > _ROUNDS
     with pool_for(loss.work, options["workers"] if follows else 1) as pool:
-        if follows and (A := DenseMatrix.of(loss, pool)):
+        if follows and (A := _dense_matrix(loss, pool)):
             for batch in gram_path(loss, A, penalty, alphas[alphas > 0], tol):
                 yield *design.model(batch.astype(dtype, copy=False)), np.ones(len(batch), int)
                 alphas = alphas[len(batch) :]

@@ -41,7 +41,7 @@ class GroupRegression(RegressorMixin, GroupModel):
         return by_design[0] if by_design.dtype.kind == "f" else int(by_design[0])
 
     def _scorer(self, train: Samples, test: Samples) -> Any:
-        return lambda scores: np.average((scores[:, 0] - test.y) ** 2, weights=test.weights)
+        return lambda scores: np.average((scores[..., 0] - test.y[:, None]) ** 2, 0, test.weights)
 
 
 class GroupClassification(ClassifierMixin, GroupModel):
@@ -91,7 +91,7 @@ class GroupClassification(ClassifierMixin, GroupModel):
     def _designs(self, data: Samples, workers: int | None = 1) -> list[Design]:
         classes = np.unique(data.y)
         X, y, weights = data.counted()
-        if np.unique(y).size < 2:
+        if not y.size or (y == y[0]).all():
             raise ValueError("y has only one class of non-zero weight, but two are needed")
         first, *others = classes[int(classes.size == 2) :]
         design = Design.of_classes(
@@ -115,13 +115,13 @@ class GroupClassification(ClassifierMixin, GroupModel):
         if classes.size < 2 or not rows.size:
             raise ValueError("cv gave a fold that trains on one class, or on none that it tests")
         weights = None if test.weights is None else test.weights[rows]
-        return lambda scores: -np.average(_log_probabilities(scores)[rows, labels], weights=weights)
+        return lambda scores: -np.average(_log_probabilities(scores)[rows, :, labels], 0, weights)
 
 
 def _log_odds(scores: Array) -> Array:
     """Return those of each class against the rest."""
-    return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+    return np.concatenate([-scores, scores], axis=-1) if scores.shape[-1] == 1 else scores
 
 
 def _log_probabilities(scores: Array) -> Array:
-    return scipy.special.log_softmax(scipy.special.log_expit(_log_odds(scores)), axis=1)
+    return scipy.special.log_softmax(scipy.special.log_expit(_log_odds(scores)), axis=-1)

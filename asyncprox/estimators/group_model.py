@@ -1,6 +1,6 @@
 """What the linear models with a group penalty share: their settings, data and predictions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from asyncprox.engine.result import Result
 from asyncprox.errors import warn
 from asyncprox.estimators.base import Estimator, seed_for, workers_for
 from asyncprox.estimators.design import Design
-from asyncprox.estimators.group_lasso_path import fits_along
 from asyncprox.estimators.group_lasso_solvers import SOLVERS, GroupProblem
 from asyncprox.estimators.named_groups import by_index, by_position, feature_positions
 from asyncprox.kernels.frames import Array
@@ -81,8 +80,8 @@ class GroupModel(Estimator):
         """Return the problem of each row of coefficients."""
         raise NotImplementedError
 
-    def _scorer(self, train: Samples, test: Samples) -> Callable[[Array], float]:
-        """Return the mean loss on ``test``, as a function of Xw + c with a column per design."""
+    def _scorer(self, train: Samples, test: Samples) -> Callable[[Array], Array]:
+        """Return the mean losses on ``test``, as a function of Xw + c by sample, α and design."""
         raise NotImplementedError
 
     def _shaped(self, by_design: Array) -> Any:
@@ -168,15 +167,6 @@ class GroupModel(Estimator):
             if rows.shape == (count, self.n_features_in_):
                 return list(zip(rows, np.atleast_1d(self.intercept_), strict=True))
         return [None] * count
-
-    def _along(
-        self, designs: list[Design], penalty: GroupLassoPenalty, alphas: Array, options: Any
-    ) -> Iterator[list[Array]]:
-        """Yield at each α the coefficients, intercepts and epochs, with a row for each design."""
-        batches = [fits_along(design, penalty, alphas, self.solver, options) for design in designs]
-        paths = [(fit for batch in each for fit in zip(*batch, strict=True)) for each in batches]
-        for fits in zip(*paths, strict=True):
-            yield [np.array(part) for part in zip(*fits, strict=True)]
 
     def _solve_options(self) -> dict[str, Any]:
         return {

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from asyncprox.errors import warn
 from asyncprox.kernels.frames import Array
 from asyncprox.prox.groups import Groups
 
@@ -13,8 +14,11 @@ from asyncprox.prox.groups import Groups
 def by_index(groups: Any, features: Any) -> Any:
     """Read a pandas Series: of lists by the group's name, or of labels by the feature's.
 
-    ``features`` are X's columns, or their numbers. An index that cannot be naming them is ignored.
+    ``features`` are X's columns, or their numbers. An index that cannot be naming them is ignored,
+    with a warning unless it merely counts.
     """
+    if hasattr(groups, "iloc") and groups.shape == (len(features), 1):
+        groups = groups.iloc[:, 0]
     if not hasattr(groups, "iloc") or groups.ndim != 1:
         return groups
     index = groups.index
@@ -27,7 +31,12 @@ def by_index(groups: Any, features: Any) -> Any:
     if index.is_unique and set(index) == set(features):
         return groups.loc[list(features)].to_numpy()
     if not named:
-        return groups
+        if _holds_names(index) or not index.is_monotonic_increasing:
+            warn(
+                "The index of groups does not match X's columns, so its labels are taken in order. "
+                "Pass groups.to_numpy() if you mean that, or else index both by the same names."
+            )
+        return groups.to_numpy()
     _positions(index, dict.fromkeys(features))  # refuses a name that X lacks
     return groups.dropna().to_dict()
 

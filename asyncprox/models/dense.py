@@ -14,7 +14,7 @@ from asyncprox.engine.pool import Pool
 from asyncprox.engine.protocol import WORK_PER_WORKER
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.models import dense
-from asyncprox.kernels.sizes import MOST_PARTS, PANEL_ENTRIES
+from asyncprox.kernels.sizes import LINE, MOST_PARTS, PANEL_ENTRIES
 from asyncprox.kernels.smooth.losses import Loss
 from asyncprox.smooth.losses import LinearLoss
 
@@ -98,7 +98,7 @@ class DenseMatrix:
         """Return U·A by BLAS. The shifts come off afterwards."""
         samples, width = self.X.shape
         out = np.empty((len(U), self.shape[1]))
-        step = max(PANEL_ENTRIES // samples, dense.STRIP)
+        step = max(PANEL_ENTRIES // samples, dense.STRIP, width // MOST_PARTS)
 
         def fill(first: int) -> None:
             own = slice(first, min(first + step, width))
@@ -129,13 +129,15 @@ class DenseMatrix:
         return functools.reduce(operator.iadd, sums)
 
     def take(self, columns: Array) -> "DenseMatrix":
-        """Return a copy of some columns."""
-        out = np.empty((len(self.X), columns.size))
+        """Return a copy of some columns, in the same order in memory."""
+        by_rows = self.X.flags.c_contiguous
+        out = np.empty((len(self.X), columns.size), order="C" if by_rows else "F")
+        lines = out if by_rows else out.T
 
         def over(first: int, last: int) -> None:
-            dense.gather(*self._stored, self.constants, columns, first, 1, out[first:last])
+            dense.gather(*self._stored, self.constants, columns, first, last, 1, lines, first)
 
-        self._summed(over, 8 * out.size)  # each entry may cost a cache line
+        self._summed(over, LINE * out.size)  # each entry may cost a cache line
         return DenseMatrix(out, self.pool)
 
     def _begin_product(self, x: Array) -> tuple[Array, Array]:

@@ -48,6 +48,8 @@ class Groups:
 
     @classmethod
     def _of_labels(cls, labels: Any, size: int | None, name: str) -> Self:
+        if hasattr(labels, "iloc") and set(labels.index) == set(range(len(labels))):
+            labels = labels.sort_index()  # a pandas Series, whose index numbers the entries
         try:
             distinct, group = np.unique(np.asarray(labels), return_inverse=True)
         except (TypeError, ValueError):

@@ -122,26 +122,42 @@ def gather(
     constants: Array,
     columns: Array,
     first: int,
+    last: int,
     stride: int,
     out: Array,
+    at: int,
 ) -> None:
-    """Fill out with these columns of every ``stride``-th sample. The constant ones come last."""
+    """Copy these columns of every ``stride``-th sample to out, from its sample ``at`` on.
+
+    It is stored as ``lines`` is. The constant columns are numbered after the others.
+    """
     count = shifts.size
+    height = (last - first + stride - 1) // stride
     leading = 0  # columns that are in their own places, and so are copied as vectors
     while leading < min(count, columns.size) and columns[leading] == leading:
         leading += 1
-    for i in range(len(out) if by_rows else 0):
-        row = first + i * stride
+    for i in range(height if by_rows else 0):
+        row, copy = lines[first + i * stride], out[at + i]
         for c in span(0, leading):
-            out[i, c] = lines[row, c] - shifts[c]
+            copy[c] = row[c] - shifts[c]
         for c in span(leading, columns.size):
             j = np.uint64(columns[c])
-            out[i, c] = lines[row, j] - shifts[j] if j < count else constants[columns[c] - count]
+            copy[c] = row[j] - shifts[j] if j < count else constants[columns[c] - count]
     for c in range(0 if by_rows else columns.size):
-        j = columns[c]
-        for i in range(len(out)):
-            row = first + i * stride
-            out[i, c] = lines[j, row] - shifts[j] if j < count else constants[j - count]
+        copy = out[c, at : at + height]
+        if columns[c] >= count:
+            copy.fill(constants[columns[c] - count])
+            continue
+        column, shift = lines[columns[c], first:], shifts[columns[c]]
+        for i in span(0, height):
+            copy[i] = column[i * np.uint64(stride)] - shift
+
+
+@kernel
+def _scale_samples(lines: Array, by_rows: bool, factors: Array) -> None:
+    for i in range(factors.size if by_rows else len(lines)):
+        for j in span(0, lines.shape[1] if by_rows else factors.size):
+            lines[i, j] *= factors[i] if by_rows else factors[j]
 
 
 @kernel
@@ -165,20 +181,21 @@ def gram_band(
     size = columns.size - start
     width = min(STRIP, size)
     corner = out[start:, start:]
-    scratch = np.empty((STRIP, size))
+    panel = np.empty((STRIP, size) if by_rows else (size, STRIP))
+    lead = panel.shape[1]
+    rest = panel.ravel()[width if by_rows else width * lead :]  # the columns beyond the band
+    left, right = (_PLAIN, _TRANSPOSED) if by_rows else (_TRANSPOSED, _PLAIN)
     for top in range(first, last, STRIP * stride):
-        height = min(STRIP, (last - top + stride - 1) // stride)
-        panel = scratch[:height]
-        gather(lines, by_rows, shifts, constants, columns[start:], top, stride, panel)
-        for i in range(height if weights.size else 0):
-            root = np.sqrt(weights[top + i * stride])
-            for c in range(size):
-                panel[i, c] *= root
+        bottom = min(top + STRIP * stride, last)
+        gather(lines, by_rows, shifts, constants, columns[start:], top, bottom, stride, panel, 0)
+        height = (bottom - top + stride - 1) // stride
+        if weights.size:
+            _scale_samples(panel, by_rows, np.sqrt(weights[top:bottom:stride]))
         kept = 1.0 if top > first else 0.0
-        _dsyrk((_UPPER, _PLAIN, width, height, 1.0, panel, size, kept, corner, len(out)))
+        _dsyrk((_UPPER, left, width, height, 1.0, panel, lead, kept, corner, len(out)))
         if width < size:
-            product = _PLAIN, _TRANSPOSED, width, size - width, height, 1.0, panel, size
-            _dgemm((*product, panel[:, width:], size, kept, corner[width:], len(out)))
+            product = left, right, width, size - width, height, 1.0, panel, lead, rest, lead
+            _dgemm((*product, kept, corner[width:], len(out)))
     for i in range(size):
         for j in range(min(i, width)):
             corner[j, i] = corner[i, j]

@@ -24,7 +24,7 @@ def regression(n, p, seed=0):
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(1, 700), st.integers(1, 40), st.sampled_from("CF"), st.integers(1, 3))
+@given(st.integers(1, 700), st.integers(1, 700), st.sampled_from("CF"), st.integers(1, 3))
 def test_passes_match_numpy(n, p, order, stride):
     rng = np.random.default_rng(n)
     X = np.asarray(rng.standard_normal((n, p)) + 1e6, order=order)
@@ -44,6 +44,7 @@ def test_passes_match_numpy(n, p, order, stride):
             (A.forward(x), formed @ x),
             (gradient, (formed @ x - weights) @ formed),
             (A.backward(u), gradient),
+            (A.backward_rows(weights[None] / 1e6)[0], weights @ formed / 1e6),
             (squares, (formed**2).sum(axis=0)),
             (A.take(columns).X, formed[:, columns]),
             (A.gram(columns, weights, stride), own.T * weights[::stride] @ own),
@@ -81,19 +82,65 @@ def test_a_rare_feature_and_a_huge_entry_escape_no_sampled_hessian():
     assert result.objective == pytest.approx(ap.solve(problem, GENERAL).objective, rel=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(300, 30), (60, 900)])
+def loss_and_penalty(model, X, y, alpha, w, c):
+    z = X @ np.ravel(w) + c
+    losses = np.logaddexp(0, np.where(y, -z, z)) if y.dtype == bool else (z - y) ** 2 / 2
+    w = np.ravel(w) * ~np.isin(np.arange(X.shape[1]), model.unpenalized or [])
+    norms = np.linalg.norm(w.reshape(-1, model.groups), axis=1).sum()
+    return losses.mean() + alpha * (model.l1_ratio * abs(w).sum() + (1 - model.l1_ratio) * norms)
+
+
+@pytest.mark.parametrize("shape", [(300, 30), (60, 900), (3000, 30)])
+@pytest.mark.parametrize("kind", [ap.GroupLasso, ap.GroupLassoClassifier])
 @pytest.mark.parametrize(
-    "options", [{}, {"groups": 3}, {"groups": 3, "l1_ratio": 0.5, "positive": True}], ids=str
+    "options",
+    [{}, {"groups": 3, "unpenalized": [0, 7]}, {"groups": 3, "l1_ratio": 0.5, "positive": True}],
+    ids=str,
 )
-def test_a_path_on_raw_columns_needs_no_other_solver(shape, options, monkeypatch):
+def test_a_path_on_raw_columns_needs_no_other_solver(shape, kind, options, monkeypatch):
     X, y = regression(*shape)
     X[:, 0] += 2020
+    y = y if kind is ap.GroupLasso else y > 1
+    model = kind(**options)
     monkeypatch.delattr(group_lasso_path, "PathFollower")
-    path = ap.GroupLasso(**options).path(X, y, 30, eps=0.02)
+    monkeypatch.delattr(group_lasso_path, "GroupProblem")
+    path = model.path(X, y, 30, eps=0.02)
+    assert not np.delete(path.coefs[0], model.unpenalized or []).any()
     for at in (3, 15, 29):
-        alone = ap.GroupLasso(alpha=path.alphas[at], tol=1e-9, solver="sapalm", **options).fit(X, y)
-        found = X @ path.coefs[at] + path.intercepts[at]
-        np.testing.assert_allclose(found, alone.predict(X), atol=1e-2)
+        alpha = path.alphas[at]
+        best = kind(alpha=alpha, tol=1e-9, solver="sapalm", **options).fit(X, y).result_.objective
+        found = loss_and_penalty(model, X, y, alpha, path.coefs[at], path.intercepts[at])
+        assert found == pytest.approx(best, rel=1e-6)
+
+
+def test_short_columns_crowd_no_long_one_out_of_a_working_set(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 4000))
+    y = X[:, :30].sum(axis=1) + 3 * rng.standard_normal(200)
+    X *= rng.lognormal(size=4000)
+    monkeypatch.delattr(run, "_start_general")
+    monkeypatch.delattr(group_lasso_path, "PathFollower")
+    path = ap.GroupLasso().path(X, y, 30, eps=0.01)
+    model = ap.GroupLasso(alpha=path.alphas[-1]).fit(X, y)
+    found = loss_and_penalty(model, X, y, model.alpha, path.coefs[-1], path.intercepts[-1])
+    assert found == pytest.approx(model.result_.objective, rel=1e-6)
+
+
+def test_a_path_claims_nothing_where_unpenalised_features_separate_the_classes():
+    X, _ = regression(60, 5)
+    with pytest.warns(ap.ConvergenceWarning):
+        ap.GroupLassoClassifier(unpenalized=[0]).path(X, X[:, 0] > 0, [0.1])
+
+
+def test_a_wide_ridge_with_repeated_and_idle_samples_matches_its_formula(monkeypatch):
+    X, y = regression(60, 400)
+    X[30:] = X[:30]
+    weights = np.arange(60.0) % 4
+    monkeypatch.delattr(run, "_start_general")
+    loss = ap.smooth.LeastSquares(X, y, sample_weight=weights)
+    expected = np.linalg.solve(X.T * weights @ X + 2 * np.eye(400), X.T * weights @ y)
+    found = ap.solve(ap.Composite(loss, ap.prox.SquaredL2(2.0))).x[0]
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", [(400, 8), (40, 300)])

@@ -42,7 +42,7 @@ def gap_to_cvxpy(fit, loss, coefficients, intercept):
 
 @pytest.mark.filterwarnings("ignore:Every coefficient")
 @parametrize_with_checks(
-    [ap.GroupLassoCV(), ap.GroupLassoClassifier(), ap.GroupLassoClassifierCV(alphas=3, cv=2)]
+    [ap.GroupLassoCV(), ap.GroupLassoClassifier(), ap.GroupLassoClassifierCV()]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

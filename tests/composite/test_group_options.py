@@ -16,6 +16,7 @@ from sklearn.model_selection import GroupKFold, StratifiedKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
 import asyncprox as ap
+from asyncprox.estimators import group_lasso_path
 
 X, Y = regression(60, 8, correlation=0.3)
 X = X * (np.abs(X) > 0.5) + 2000 * (np.arange(8) == 4)
@@ -52,12 +53,14 @@ def error_to_cvxpy(model, y, coefficients, intercept):
     ("l1_ratio", "positive"), [(0, False), (0.4, False), (0.4, True), (1, False)]
 )
 @pytest.mark.parametrize(("kind", "y"), LOSSES)
-def test_unpenalised_features_match_cvxpy(kind, y, groups, l1_ratio, positive):
+def test_unpenalised_features_match_cvxpy(kind, y, groups, l1_ratio, positive, monkeypatch):
     model = kind(groups, 0.03, unpenalized=FREE, l1_ratio=l1_ratio, positive=positive, tol=1e-8)
     model.fit(scipy.sparse.csr_array(X), y)
     assert error_to_cvxpy(model, y, model.coef_, model.intercept_) < 1e-6
-    path = model.path(X, y, [0.1, 0.03])
-    assert error_to_cvxpy(model, y, path.coefs[1], path.intercepts[1]) < 1e-6
+    monkeypatch.setattr(group_lasso_path, "PANEL_ENTRIES", 0)  # so that sparse data stay sparse
+    for data in X, scipy.sparse.csr_array(X):
+        path = model.path(data, y, [0.1, 0.05, 0.03])
+        assert error_to_cvxpy(model, y, path.coefs[-1], path.intercepts[-1]) < 1e-6
     largest = model.max_alpha(X, y)
     for factor in 0.99, 1.001:
         model.set_params(alpha=factor * largest).fit(X, y)
@@ -113,7 +116,7 @@ SHUFFLED = [6, 0, 4, 1, 7, 2, 5, 3]
         (LABELS.reset_index(drop=True), TABLE),
         (LABELS.reset_index(drop=True).iloc[SHUFFLED], X),
         (LABELS.set_axis(SHUFFLED).sort_index(), TABLE.set_axis(SHUFFLED, axis=1)),
-        (LABELS, X),
+        (LABELS.iloc[SHUFFLED].to_frame(), TABLE),
     ],
 )
 def test_a_series_of_groups_is_read_by_its_index(groups, data):
@@ -121,6 +124,18 @@ def test_a_series_of_groups_is_read_by_its_index(groups, data):
     model = ap.GroupLasso(groups, 0.05, {"r": 2, "q": np.inf, "p": 1})
     np.testing.assert_allclose(model.fit(data, Y).coef_, expected, atol=1e-5)
     assert set(model.path(data, Y, [0.001]).names.values()) == {"p", "r"}
+
+
+@pytest.mark.parametrize(("groups", "data"), [(LABELS, X), (LABELS.set_axis(SHUFFLED), TABLE)])
+def test_an_index_that_cannot_be_matched_is_not_ignored_in_silence(groups, data):
+    with pytest.warns(UserWarning, match="taken in order"):
+        found = ap.GroupLasso(groups, 0.2).fit(data, Y).coef_
+    np.testing.assert_allclose(found, ap.GroupLasso(DISJOINT, 0.2).fit(X, Y).coef_, atol=1e-5)
+
+
+def test_a_prox_reads_a_numbered_series_by_its_index():
+    term = ap.prox.GroupL2(1.0, LABELS.reset_index(drop=True).iloc[SHUFFLED])
+    np.testing.assert_allclose(term.prox(Y[:8]), ap.prox.GroupL2(1.0, DISJOINT).prox(Y[:8]))
 
 
 def test_columns_that_a_series_leaves_out_are_in_no_group():
@@ -138,6 +153,8 @@ def test_folds_keep_a_subject_together(routing):
         key = "groups" if routing else "grouplassocv__groups"
         make_pipeline(model).fit(X, Y, **{key: SUBJECTS})
     np.testing.assert_allclose(model.mse_path_, peer.mse_path_, rtol=1e-5)
+    with pytest.raises(ValueError, match="Pass the samples' groups to fit"):
+        model.fit(X, Y)
 
 
 def test_groups_are_routed_only_to_a_splitter_that_wants_them():

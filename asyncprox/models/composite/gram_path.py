@@ -19,7 +19,7 @@ from asyncprox.kernels.rounding import SUM_ROUNDING
 from asyncprox.kernels.sizes import PANEL_ENTRIES
 from asyncprox.models.composite.dense_newton import MOST_STEPS, DenseNewton
 from asyncprox.models.composite.dense_objective import DenseObjective
-from asyncprox.models.composite.gram_set import LOOK_AHEAD, MOST_ENTRIES, GramSet
+from asyncprox.models.composite.gram_set import MOST_ENTRIES, GramSet
 from asyncprox.models.dense import DenseMatrix
 from asyncprox.prox.group_lasso import GroupLassoPenalty
 from asyncprox.smooth.losses import LinearLoss
@@ -37,12 +37,13 @@ def gram_path(
     The loss is least squares or logistic. The penalty is that at α = 1, and leaves few entries out.
     """
     path = _Path(loss, A, penalty, GAP_PER_TOL * tol)
-    size = max(_BATCH, PANEL_ENTRIES // (A.shape[0] + A.shape[1] ** 2))
+    size = most = max(_BATCH, PANEL_ENTRIES // (A.shape[0] + A.shape[1] ** 2))
     stalls = 0
     while alphas.size and stalls < _MOST_STALLS:
         if (batch := path.solve(alphas[:size], _GOAL ** (1 + stalls))) is None:
             return
         stalls = 0 if len(batch) else stalls + 1
+        size = min(most, len(batch) + 2)  # what a set is too small for is solved in vain
         alphas = alphas[len(batch) :]
         if len(batch):
             yield batch
@@ -80,8 +81,7 @@ class _Path:
             self._units = np.where(costs, self._units, _GOAL * least * objective.units)
         self._x = objective.start.x
         self._frontier = objective.start  # the furthest point whose gradient is known
-        tall = loss.quadratic and A.shape[1] <= min(len(A.X), MOST_ENTRIES)
-        self._whole = tall or objective.is_small
+        self._whole = loss.quadratic and A.shape[1] <= min(len(A.X), MOST_ENTRIES)
         if self._whole:
             self._restrict(GramSet(objective, objective.every))
 
@@ -102,7 +102,8 @@ class _Path:
         """Return the solutions for the first few α, or None if this way leads no further."""
         objective = self._objective
         if not self._whole:
-            violations = objective.read(self._frontier, LOOK_AHEAD * alphas[-1])[2]
+            violations = objective.read(self._frontier, alphas[-1])[2]
+            violations *= objective.units / self._units  # ranks them by the α at which they move
             held = np.abs(self._x) + np.abs(self._frontier.x) + ~self._penalty.penalised
             if (chosen := GramSet.choose(objective, held, violations)) is None:
                 return None
@@ -165,24 +166,25 @@ class _Path:
             shifts = np.append(np.abs(A.shifts), np.zeros(A.constants.size))
             lengths = lengths + np.sqrt(objective.term.curvature * len(A.X)) * shifts
         gradients[:, self._columns] = batch.gradients
-        known = gradients
-        errors = SUM_ROUNDING * sizes
+        slack = SUM_ROUNDING * sizes  # the length of the error in u
+        errors = np.outer(slack, lengths)
         if self._free.size:
-            errors = errors + self._corrections(gradients[:, self._free], batch.duals)
-            lengths = lengths * self._penalty.penalised
-            gradients = gradients * self._penalty.penalised
+            corrections = self._corrections(gradients[:, self._free], batch.duals)
+            slack += corrections
+            errors += np.outer(corrections, self._lengths)
+            gradients[:, self._free] = errors[:, self._free] = 0.0
         # Half the allowed gap goes to making the dual point feasible.
         scale = 1 / (1 + self._allowed / 2)
         penalties = alphas * self._penalty.values(solutions)
         inner = np.einsum("ij,ij->i", batch.x, batch.gradients)
-        gaps = (1 - scale) * batch.values + penalties + scale * inner + errors * sizes
+        gaps = (1 - scale) * batch.values + penalties + scale * inner + slack * sizes
         small = gaps <= self._allowed * (batch.values + penalties)
         order = objective.pieces.members
         count = int(np.append(small, False).argmin())
         radii = alphas[:count] / scale
-        count = first_moved(objective.shrink, radii, order, gradients, errors, lengths)
+        count = first_moved(objective.shrink, radii, order, gradients, errors)
         last = min(count, alphas.size - 1)
-        self._frontier = replace(start, x=solutions[last], gradient=known[last])
+        self._frontier = replace(start, x=solutions[last], gradient=gradients[last])
         return count
 
     def _corrections(self, gradients: Array, duals: Array | None) -> Array:

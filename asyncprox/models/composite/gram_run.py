@@ -20,10 +20,10 @@ from asyncprox.kernels.models.composite.proximal_newton import PROGRESS
 from asyncprox.kernels.rounding import SUM_ROUNDING
 from asyncprox.models.composite.dense_newton import MOST_STEPS, DenseNewton
 from asyncprox.models.composite.dense_objective import DenseObjective, DensePoint
-from asyncprox.models.composite.gram_set import LOOK_AHEAD, GramSet
+from asyncprox.models.composite.gram_set import GramSet
 
 _MOST_STALLS = 3  # sweeps that did not settle, or gaps that were refused
-_SWEEP_SHARE = 0.1  # of the goal: a sweep's own moves understate the residual after it
+_LOOK_AHEAD = 0.8  # a piece joins the set if this share of the penalty would let it move
 
 
 class GramRun(Run):
@@ -37,7 +37,7 @@ class GramRun(Run):
         objective: DenseObjective,
         x: Array,
         context: Context,
-        start_general: Callable[[Array], Run] | None = None,
+        start_general: Callable[[Array], Run],
     ) -> None:
         self._objective = objective
         self._context = context
@@ -57,19 +57,11 @@ class GramRun(Run):
             if done and self._context.pool.overdue():
                 return done
             if not (self._general or self._epoch()):
-                assert self._start_general is not None
                 self._set = self._newton = None
                 self._general = self._start_general(self._point.x)
             if self._general:
                 return done + self._general.advance(epochs - done)
         return epochs
-
-    def finish(self) -> Array:
-        """Go as far as this run can by itself, with no driver, and return x."""
-        pool = self._context.pool
-        while not (self._residual() < self._context.tol or pool.overdue()) and self._epoch():
-            pass
-        return self._point.x
 
     def _epoch(self) -> bool:
         """Improve the point, and return False if the general run has to."""
@@ -82,8 +74,7 @@ class GramRun(Run):
         if gives_up or not math.isfinite(self._stationarity) or not (members := self._review()):
             return False
         near = PROGRESS * self._stationarity
-        goal = _SWEEP_SHARE * tol
-        goal = min(goal, near) if self._stalls else goal
+        goal = min(tol / 2, near) if self._stalls else tol / 2
         before = self._point.objective
         point = self._improved(members.columns, goal if members.complete else max(goal, near))
         if improves := point.objective <= before + SUM_ROUNDING * abs(before):
@@ -101,11 +92,7 @@ class GramRun(Run):
         if self._set and self._set.holds(self._violations):
             self._set.complete = True
             return self._set
-        if objective.is_small:
-            members: GramSet | None = GramSet(objective, objective.every)
-        else:
-            violations = objective.read(self._point, LOOK_AHEAD)[2]
-            members = GramSet.choose(objective, self._point.x, violations)
+        members = GramSet(objective, objective.every) if objective.is_small else self._chosen()
         if members and objective.term.quadratic:
             self._model = members.model(objective.units, objective.A.gram(members.columns))
         elif members:
@@ -113,6 +100,11 @@ class GramRun(Run):
             self._newton = DenseNewton(objective, members.columns, self._model, self._point.duals)
         self._set = members
         return members
+
+    def _chosen(self) -> GramSet | None:
+        violations = self._objective.read(self._point, _LOOK_AHEAD)[2]
+        violations[self._violations > 0] += violations.max()  # those that move now come first
+        return GramSet.choose(self._objective, self._point.x, violations)
 
     def _improved(self, columns: Array, goal: float) -> DensePoint:
         """Minimise on the set, but stop after a step that reads all the data: it shows more."""

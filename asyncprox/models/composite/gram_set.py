@@ -10,8 +10,6 @@ from asyncprox.models.composite.dense_objective import DenseObjective
 
 #: The most entries of a set. Its matrix then takes 32 MB, and leaves the cache.
 MOST_ENTRIES = 2000
-#: A piece joins the set if this share of the penalty would let it move.
-LOOK_AHEAD = 0.8
 _LEAST_ROOM = 200  # for new entries: their matrix costs about as much as a few passes over the data
 _MOST_SWEEPS = 1000  # ill conditioning that needs more is better met by a factorisation
 _MOST_WORK = 1e9  # of the sweeps of one call, so that Ctrl-C and the time limit stay prompt
@@ -45,8 +43,6 @@ class GramSet:
     def choose(cls, objective: DenseObjective, x: Array, violations: Array) -> "GramSet | None":
         """Take the non-zero pieces and the most violated. Return None if they are too many."""
         groups = objective.pieces
-        if groups.size <= _LEAST_ROOM and 2 * np.count_nonzero(violations) > len(groups):
-            return cls(objective, objective.every)
         held = np.logical_or.reduceat(x[groups.members] != 0, groups.starts[:-1])
         room = max(int(np.count_nonzero(held)), _LEAST_ROOM * len(groups) // groups.size, 1)
         candidates = ((violations > 0) & ~held).nonzero()[0]

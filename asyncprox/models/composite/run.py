@@ -52,7 +52,7 @@ def start_composite(problem: Composite, descent: Descent, context: Context) -> R
         return _start_general(problem, descent, replace(context, x0=x))
 
     x = starting_point(problem, context.x0)
-    return GramRun(dense, x if x.any() else row_space_start(dense, context), context, go_on_from)
+    return GramRun(dense, x if x.any() else row_space_start(dense), context, go_on_from)
 
 
 def _dense_objective(

@@ -152,17 +152,15 @@ def follow(
 
 
 @kernel
-def first_moved(
-    prox: Closure, alphas: Array, order: Array, gradients: Array, errors: Array, lengths: Array
-) -> int:
+def first_moved(prox: Closure, alphas: Array, order: Array, gradients: Array, errors: Array) -> int:
     """Return the first row whose negative may lie outside the dual ball of α times a norm.
 
-    The prox sends exactly that ball to zero. Entry (i, j) may be off by errors[i]·lengths[j].
+    The prox sends exactly that ball to zero. Each entry may be off by its error.
     """
     window = np.empty((order.size, 1))
     for at, alpha in enumerate(alphas):
         for i, j in enumerate(order):
-            error, descent = errors[at] * lengths[j], -gradients[at, j]
+            error, descent = errors[at, j], -gradients[at, j]
             window[i, 0] = abs(descent) + error if descent > -error else descent - error
         prox(window, alpha, 0, 0)
         for i in range(order.size):
