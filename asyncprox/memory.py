@@ -1,4 +1,4 @@
-"""Memory: refusing a request that cannot fit, allocating on cache lines, and reusing."""
+"""Memory: refusing a request that cannot fit, and allocating on cache lines."""
 
 import contextlib
 import functools
@@ -75,19 +75,3 @@ def aligned_matrix(rows: int, width: int, allocate: Callable[[int], Array] = np.
     block = allocate(rows * width + LINE)
     skip = -(block.ctypes.data // block.itemsize) % LINE
     return block[skip : skip + rows * width].reshape(rows, width)
-
-
-class Scratch:
-    """Arrays of float64 by name, each used again for as long as its shape stays.
-
-    The first touch of a large new array takes several times as long as a pass over it.
-    """
-
-    def __init__(self) -> None:
-        self._arrays: dict[str, Array] = {}
-
-    def __call__(self, name: str, shape: tuple[int, ...]) -> Array:
-        """Return an array of undefined contents."""
-        if name not in self._arrays or self._arrays[name].shape != shape:
-            self._arrays[name] = np.empty(shape)
-        return self._arrays[name]

@@ -110,19 +110,7 @@ class Constrained(Problem):
                 "this method needs the entries of every block's A, and one is a large operator "
                 "without short rows; use PrimalDual, or name no method"
             )
-        # The last solve's stack serves, unless a matrix was changed in place.
-        parts = [block.A for block in self.blocks]
-        content = [checks.checksum(part) for part in parts]
-        last_content, stack = self._last_stack[0]
-        if content != last_content:
-            stack = Stack(parts, len(self.b), self.stacked_shape[1])
-            self._last_stack[0] = content, stack
-        return stack
-
-    @functools.cached_property
-    def _last_stack(self) -> list[tuple[Any, Any]]:
-        """A stack and the checksums of its matrices, in a cell that `renewed` copies share."""
-        return [(None, None)]
+        return Stack([block.A for block in self.blocks], len(self.b), self.stacked_shape[1])
 
     @functools.cached_property
     def matrix_free(self) -> bool:
@@ -170,9 +158,7 @@ class Constrained(Problem):
 
     def renewed(self) -> Self:
         """Return the problem for one solve, or raise unless its quadratic terms are convex."""
-        last_stack = self._last_stack
         problem = super().renewed()
-        settle(problem, _last_stack=last_stack)
         if problem.nonconvex_quadratic:
             blocks = [
                 dataclasses.replace(block, smooth=_convexified(f"blocks[{j}].smooth", block.smooth))

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import asyncprox as ap
 
@@ -37,12 +36,3 @@ def test_arrays_changed_in_place(name, refused):
     again, fresh = (ap.solve(each, seed=0) for each in (kept, STATEMENTS[name](A.copy(), b.copy())))
     assert again.status == "converged"
     assert all(map(np.array_equal, again.x, fresh.x))
-
-
-def test_the_stack_is_kept_until_a_matrix_changes():
-    A = scipy.sparse.random_array((5, 12), density=0.5, format="csr", rng=0)
-    problem = ap.Constrained([ap.Block(A, P.L1()), ap.Block(1)], np.ones(5))
-    first = problem.renewed().stack
-    assert problem.renewed().stack is first
-    A.data[0] += 1
-    assert np.array_equal(problem.renewed().stack.matrix(0).toarray(), A.toarray())

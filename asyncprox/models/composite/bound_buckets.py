@@ -14,7 +14,6 @@ from asyncprox.kernels.models.composite.partitions import Findings, Partition, c
 from asyncprox.kernels.models.composite.sweeps import Sweeps
 from asyncprox.kernels.runtime.workers import TASK
 from asyncprox.kernels.schedules.updates import STAGE, Stages
-from asyncprox.memory import Scratch
 from asyncprox.models.composite.bucket_sizes import Plan
 from asyncprox.models.composite.subproblem import Subproblem
 from asyncprox.models.composite.updates import SweepUpdates
@@ -48,7 +47,7 @@ class BoundBuckets:
         self._subproblem = subproblem
         self._context = context
         self.updates = subproblem.updates
-        self._state = state = _bucket_state(self.updates.solver, subproblem.scratch)
+        self._state = state = _bucket_state(self.updates.solver)
         bound = {name: STAGE.bind(getattr(buckets, name), state) for name in Stages.__annotations__}
         self._stages = Stages(**bound)
         self._reveal = STAGE.bind(buckets.reveal, state) if context.executor.simulated else None
@@ -141,7 +140,7 @@ def _uncut_partition(plan: Plan, pieces: int, length: int, runs: Array) -> Parti
     )
 
 
-def _bucket_state(solver: Sweeps, scratch: Scratch) -> BucketState:
+def _bucket_state(solver: Sweeps) -> BucketState:
     shared = solver.shared
     slots = len(shared.trial)
     lock, sweeps, merges_ended = np.zeros((3, 1), np.int64)
@@ -165,9 +164,9 @@ def _bucket_state(solver: Sweeps, scratch: Scratch) -> BucketState:
         lost=np.zeros(1),
         partition=_uncut_partition(Plan(0, 0), 0, 1, np.arange(0)),
         steps=np.empty(shared.visit.size),
-        inverse_weights=scratch("inverse weights", solver.weights[0].shape),
-        derivatives=scratch("shared derivatives", (shared.state.size,)),
-        earlier=scratch("earlier derivatives", (shared.state.size,)),
+        inverse_weights=np.empty_like(solver.weights[0]),
+        derivatives=np.empty(shared.state.size),
+        earlier=np.empty(shared.state.size),
         found=_no_findings(slots),
         own_behind=np.empty((slots, shared.x.size)),
         visited=np.zeros(slots, np.int64),

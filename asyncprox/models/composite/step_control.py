@@ -6,7 +6,6 @@ from asyncprox.acceleration.safeguard import Backoff
 from asyncprox.engine.protocol import Context
 from asyncprox.kernels.models.composite.sweeps import Effort
 from asyncprox.kernels.rounding import RANK_ROUNDING
-from asyncprox.memory import Scratch
 from asyncprox.models.composite.subproblem import Settings, Subproblem
 from asyncprox.models.descent import Descent, PublishedStep
 from asyncprox.models.intervals import EPOCHS_PER_CHECK
@@ -68,7 +67,6 @@ class StepControl:
         self._floor = Backoff(
             _FIRST_FLOOR, _FLOOR_GROWTH, _FLOOR_DECAY, least=RANK_ROUNDING, most=1.0
         )
-        self._scratch = Scratch()
         self._epochs_per_check = 1  # more while minibatches make epochs cheap
         # PALM draws only the order of its sweeps, and repeats exactly even when given no seed.
         seed = 0 if descent.synchronous else context.seed
@@ -85,7 +83,7 @@ class StepControl:
 
     def settings(self, shape: tuple[int, ...]) -> Settings:
         """Return what a subproblem needs of these settings, for an x of the given shape."""
-        return Settings(self._descent, self.stepping, self.effort, shape, self._scratch)
+        return Settings(self._descent, self.stepping, self.effort, shape)
 
     def interval(self) -> int:
         """Return the epochs of a round. Momentum wants them short, but a delay must fit in."""

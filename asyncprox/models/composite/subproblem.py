@@ -14,7 +14,6 @@ from asyncprox.kernels.models.composite.state import STRIPE, BlockState
 from asyncprox.kernels.models.composite.sweeps import Effort
 from asyncprox.kernels.runtime.atomics import STRIDE
 from asyncprox.kernels.smooth.losses import DERIVATIVE
-from asyncprox.memory import Scratch
 from asyncprox.models.composite.pieces import Layout
 from asyncprox.models.composite.products import Product
 from asyncprox.models.composite.restriction import Restriction, bind_coordinates
@@ -35,7 +34,6 @@ class Settings(NamedTuple):
     stepping: Stepping
     effort: Effort
     shape: tuple[int, ...]  # of the whole x, for the user
-    scratch: Scratch
 
 
 class Subproblem:
@@ -64,7 +62,6 @@ class Subproblem:
         self._pool = pool
         self.state_follows = True
         self.effort = settings.effort
-        self.scratch = settings.scratch
         columns = math.prod(settings.shape[1:])
         self.layout = layout
         self.rows = layout.groups.members
@@ -92,10 +89,7 @@ class Subproblem:
             x=np.zeros(like_x),
             state=np.zeros(like_state),
             locks=np.zeros((columns * length // STRIPE + 1) * STRIDE, np.int64),
-            **{
-                n: self.scratch(n, (slots, *like_state))
-                for n in ("snapshot", "derivatives", "change")
-            },
+            **{n: np.empty((slots, *like_state)) for n in ("snapshot", "derivatives", "change")},
             **{name: np.empty((slots, *like_x)) for name in ("trial", "move")},
         )
         large = scipy.sparse.issparse(model.lines) and model.lines.size > _SHARED_PASS
@@ -106,12 +100,12 @@ class Subproblem:
         """Set `updates` for the next round. ``by_rows`` asks for those of small minibatches."""
         shared = self.shared
         model = self.model
-        descent, _, effort, shape, scratch = self._settings
+        descent, _, effort, shape = self._settings
         if by_rows not in self._bound:
             if by_rows:
                 self._bound[True] = MinibatchSteps(shared, model, descent, self._pool)
             elif effort.sweeps:
-                self._bound[False] = SweepUpdates(shared, model, effort, scratch)
+                self._bound[False] = SweepUpdates(shared, model, effort)
             else:
                 self._bound[False] = Steps(shared, model, descent, vector=len(shape) == 1)
         self.updates = self._bound[by_rows]

@@ -16,7 +16,6 @@ from asyncprox.kernels.runtime.workers import TASK
 from asyncprox.kernels.schedules.updates import STAGE, Stages, do_nothing
 from asyncprox.kernels.sizes import TILE_ENTRIES
 from asyncprox.kernels.smooth.losses import loss_curvature
-from asyncprox.memory import Scratch
 from asyncprox.models.composite.restriction import Restriction, bind_coordinates
 from asyncprox.models.descent import Blocks, Descent, bind_model
 
@@ -63,11 +62,9 @@ class BlockUpdates:
 class SweepUpdates(BlockUpdates):
     """The model's own block solver."""
 
-    def __init__(
-        self, shared: BlockState, smooth: Restriction, effort: sweeps.Effort, scratch: Scratch
-    ) -> None:
+    def __init__(self, shared: BlockState, smooth: Restriction, effort: sweeps.Effort) -> None:
         super().__init__(shared, state.reveal_state, shared)
-        self.solver = solver = _bind_sweeps(shared, smooth, effort, scratch)
+        self.solver = solver = _bind_sweeps(shared, smooth, effort)
         self.stages = Stages(
             read=STAGE.bind(state.read_state, shared),
             prepare=STAGE.bind(sweeps.prepare, solver),
@@ -76,9 +73,7 @@ class SweepUpdates(BlockUpdates):
         )
 
 
-def _bind_sweeps(
-    shared: BlockState, smooth: Restriction, effort: sweeps.Effort, scratch: Scratch
-) -> sweeps.Sweeps:
+def _bind_sweeps(shared: BlockState, smooth: Restriction, effort: sweeps.Effort) -> sweeps.Sweeps:
     """Return the block solver's frame."""
     slots = len(shared.trial)
     curvature = sweeps.SAMPLE_CURVATURE
@@ -88,7 +83,7 @@ def _bind_sweeps(
         effort=effort,
         lipschitz=smooth.lipschitz,
         sample_curvature=curvature.table(varying),
-        weights=scratch("weights", (slots, shared.state.size if varying else 0)),
+        weights=np.empty((slots, shared.state.size if varying else 0)),
         behind=np.empty_like(shared.trial),
         noise=np.empty_like(shared.trial),
         steps=np.empty((slots, shared.visit.size)),
