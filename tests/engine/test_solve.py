@@ -82,7 +82,7 @@ def test_a_kernel_that_fails_in_mid_run_ends_the_solve(schedule):
 def test_ctrl_c_interrupts_the_workers_and_the_next_solve_works(kind, schedule, optimum, request):
     gc.disable()  # Hypothesis watches collections with a callback, which would swallow the press
     request.addfinalizer(gc.enable)
-    press = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    press = threading.Timer(0.1, signal.raise_signal, (signal.SIGINT,))
     problem, method = kind(), (ap.SAPALM if schedule else ap.PALM).published()
     options = {"schedule": schedule, "workers": 3}
     ap.solve(problem, method, callback=lambda _: True, **options)  # compiles

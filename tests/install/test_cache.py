@@ -129,6 +129,7 @@ def test_a_cache_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
     assert [len(list(folder.iterdir())) for folder in (shared, personal)] == [1, 1]
 
 
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_is_told_once_that_kernels_are_compiled(kernels):
     def shown():
         screen, terminal = os.openpty()
