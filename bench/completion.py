@@ -1,13 +1,16 @@
-"""Matrix completion: a planted matrix, the cost of more entries, and MovieLens."""
+"""Matrix completion: a planted matrix, the cost of more entries, and MovieLens against cmfrec."""
 
+import bisect
 import functools
 import warnings
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.linalg
 from common import parser, print_hardware, print_table, timed
 
 import asyncprox as ap
+
+SAME = 1 + 1e-4  # an objective within this factor counts as reached
 
 
 def predictions(factors, rows, columns):
@@ -51,45 +54,123 @@ def planted_table(repeats):
     print_table(["seen", "entries", "status", "epochs", "seconds", "ms an epoch", "error"], rows)
 
 
-def movielens_table(path, repeats):
+def movielens(path):
+    """Return 80% of the ratings to fit, 10% to choose settings on and 10% to hold out."""
     ratings = scipy.sparse.load_npz(path).tocoo().astype(float)
     part = np.random.default_rng(0).choice(3, ratings.nnz, p=[0.8, 0.1, 0.1])
-    train, tune, test = (
-        (ratings.data[part == k], tuple(axis[part == k] for axis in ratings.coords))
+    return [
+        scipy.sparse.coo_array(
+            (ratings.data[part == k], tuple(axis[part == k] for axis in ratings.coords)),
+            ratings.shape,
+        )
         for k in range(3)
-    )
-    values, (users, films) = train
-    counts = np.bincount(films, minlength=ratings.shape[1])
-    sums = np.bincount(films, values - values.mean(), ratings.shape[1])
-    means = values.mean() + sums / np.maximum(counts, 1)
-    centred = scipy.sparse.csr_array((values - values.mean(), (users, films)), ratings.shape)
-
-    def fit(weight):
-        terms = [ap.prox.SquaredL2(weight)] * 2
-        return ap.solve(ap.Factorization(centred, 10, *terms, stored_only=True), tol=1e-3, seed=0)
-
-    def error(held_out, predicted):
-        return np.sqrt(np.mean((held_out[0] - np.clip(predicted, 0.5, 5)) ** 2))
-
-    def factor_error(held_out, result):
-        return error(held_out, values.mean() + predictions(result.x, *held_out[1]))
-
-    weight = min((4, 6, 8, 11, 15, 20), key=lambda weight: factor_error(tune, fit(weight)))
-    seconds, result = timed(functools.partial(fit, weight), repeats)
-    rows = [
-        ["each film's mean", f"{error(test, means[test[1][1]]):.3f}", ""],
-        [f"rank 10, ridge {weight}", f"{factor_error(test, result):.3f}", f"{seconds:.2f}"],
     ]
-    print_table(["MovieLens", "held-out RMSE", "seconds"], rows)
+
+
+def biases(train, ridge):
+    """Return the function that predicts the mean plus a bias for the user and one for the film."""
+    design = scipy.sparse.hstack(
+        [
+            scipy.sparse.eye_array(size, format="csr")[at]
+            for size, at in zip(train.shape, train.coords, strict=True)
+        ]
+    )
+    mean = train.data.mean()
+    found = scipy.sparse.linalg.lsqr(design, train.data - mean, damp=ridge**0.5)[0]
+    return lambda part: mean + found[part.row] + found[train.shape[0] + part.col]
+
+
+def less(train, baseline):
+    return scipy.sparse.coo_array((train.data - baseline(train), train.coords), train.shape)
+
+
+def complete(seen, rank, weight, **options):
+    problem = ap.Factorization(seen, rank, *[ap.prox.SquaredL2(weight)] * 2, stored_only=True)
+    return ap.solve(problem, seed=0, **options)
+
+
+def prediction_table(train, tune, test):
+    def error(predict, part=tune):
+        return np.sqrt(np.mean((part.data - np.clip(predict(part), 0.5, 5)) ** 2))
+
+    def with_factors(baseline, rank, weight):
+        factors = complete(less(train, baseline), rank, weight, max_epochs=30).x
+        return lambda part: baseline(part) + predictions(factors, *part.coords)
+
+    baselines = {
+        "the mean": lambda part: train.data.mean(),
+        "user and film biases": min((biases(train, ridge) for ridge in (1, 2, 4, 8)), key=error),
+    }
+    rows = []
+    for name, baseline in baselines.items():
+        errors = [error(baseline, test)]
+        for rank in (10, 50):
+            fits = (with_factors(baseline, rank, weight) for weight in (6, 8, 11, 15, 20))
+            errors.append(error(min(fits, key=error), test))
+        rows.append([name, *(f"{value:.3f}" for value in errors)])
+    print_table(["baseline", "alone", "with rank 10", "with rank 50"], rows)
+
+
+def fewest(fit, reaches, most=400):
+    """Return the call of ``fit(n)`` with about the least n whose result ``reaches``, or None."""
+    counts = np.unique(np.geomspace(1, most, 40).astype(int)).tolist()
+    stop = next((at for at in range(0, len(counts), 4) if reaches(fit(counts[at]))), None)
+    if stop is None:
+        return None
+    at = bisect.bisect(counts, 0, max(stop - 3, 0), stop, key=lambda n: reaches(fit(n)))
+    return functools.partial(fit, counts[at])
+
+
+def peer_table(train, ranks, repeats, weight=11.0):
+    from cmfrec import CMF
+
+    seen = less(train, lambda part: train.data.mean())
+
+    def objective(factors):
+        misfit = predictions(factors, *seen.coords) - seen.data
+        squares = sum(np.square(factor, dtype=float).sum() for factor in factors)
+        return (misfit @ misfit + weight * squares) / 2
+
+    def theirs(rank, steps, iterations):
+        off = "user_bias", "item_bias", "center", "finalize_chol", "precompute_for_predictions"
+        settings = dict.fromkeys((*off, "verbose"), False)
+        model = CMF(rank, lambda_=weight, niter=iterations, max_cg_steps=steps, **settings)
+        model.fit(scipy.sparse.coo_matrix(seen))
+        return model.A_, model.B_.T
+
+    def ours(rank, epochs):
+        return complete(seen, rank, weight, max_epochs=epochs).x
+
+    rows = []
+    for rank in ranks:
+        target = SAME * objective(theirs(rank, 3, 40))
+        fits = [
+            functools.partial(ours, rank),
+            *(functools.partial(theirs, rank, n) for n in (2, 3)),
+        ]
+        calls = [fewest(fit, lambda x, target=target: objective(x) <= target) for fit in fits]
+        own, *peers = (
+            timed(call, repeats, 3, warm_up=False)[0] if call else np.inf for call in calls
+        )
+        rows.append([rank, f"{min(peers):.2f}", f"{own:.2f}", f"{min(peers) / own:.1f}×"])
+    print_table(["rank", "cmfrec, s", "ours, s", "ratio"], rows)
 
 
 def main():
-    options = parser(__doc__).parse_args()
+    options = parser(__doc__)
+    tables = ["planted", "predictions", "cmfrec"]
+    options.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    options.add_argument("--ranks", type=int, nargs="+", default=[10, 50, 100])
+    options = options.parse_args()
     warnings.simplefilter("ignore", ap.ConvergenceWarning)
     print_hardware()
-    planted_table(options.repeats)
-    if (path := options.data / "movielens_small.npz").exists():
-        movielens_table(path, options.repeats)
+    path = options.data / "movielens_small.npz"
+    if "planted" in options.tables:
+        planted_table(options.repeats)
+    if "predictions" in options.tables:
+        prediction_table(*movielens(path))
+    if "cmfrec" in options.tables:
+        peer_table(movielens(path)[0], options.ranks, options.repeats)
 
 
 if __name__ == "__main__":

@@ -75,8 +75,8 @@ class Revision:
     #: A factorisation's start does not take gaps for zeros, wasted components are replaced, and
     #: checks look more closely at a fit with huge components.
     uses_every_component: bool = True
-    #: Completion under a ridge moves its rows by conjugate gradients, not by coordinate descent.
-    conjugate_rows: bool = True
+    #: In completion X reads Y's momentum, and rows under a ridge move by conjugate gradients.
+    accelerated_completion: bool = True
 
     #: Slow descent is finished by `certificates.search`, not by the face or Krylov polish alone.
     newton_search: bool = True
@@ -102,7 +102,7 @@ _SECOND = replace(
     keeps_virtual_time=False,
     descent_settings={"global_lipschitz": False, "controlled": False, "grouped_sweeps": False},
     uses_every_component=False,
-    conjugate_rows=False,
+    accelerated_completion=False,
     newton_search=False,
     undoes_rises=False,
     confirms_progress=False,

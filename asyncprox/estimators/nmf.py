@@ -29,6 +29,7 @@ from asyncprox.estimators.nmf_start import (
 from asyncprox.estimators.scores import squared_errors
 from asyncprox.kernels.frames import Array
 from asyncprox.methods.palm import PALM
+from asyncprox.models.factorization.data import Data
 from asyncprox.models.sparse_pca.problems import Samples
 from asyncprox.problems.factorization import Factorization, checked_data
 from asyncprox.solving import solve
@@ -193,7 +194,7 @@ class NMF(Decomposition):
             enough = math.inf
             if start is None:
                 start, enough = nmf_start(problem, self.init, self.random_state, pool)
-            result = self._best_solve(problem, start, enough, workers, stop)
+            result = self._best_solve(problem, start, enough, pool, stop)
             W, H = result.x
             loss = result.objective - problem.left.value(W) - problem.right.value(H)
             scores = W.astype(np.float64)
@@ -230,11 +231,11 @@ class NMF(Decomposition):
         problem: Factorization,
         start: list[Array],
         enough: float,
-        workers: int,
+        pool: Pool,
         stop: Stop | None,
     ) -> Result:
         """Solve, and again from random starts while the objective is above ``enough``."""
-        best = self._solve(problem, start, workers, stop)
+        best = self._solve(problem, start, pool, stop)
         if best.status == "max_epochs" and self.tol > 0:  # 0 asks for exactly max_iter epochs
             warn(
                 f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
@@ -245,15 +246,15 @@ class NMF(Decomposition):
             if best.status != "converged" or best.objective <= enough:
                 break
             rng = np.random.default_rng([seed_for(self.random_state), attempt])
-            other = self._solve(problem, random_start(problem, rng), workers, stop)
+            other = self._solve(problem, random_start(problem, rng), pool, stop)
             if other.status == "converged" and other.objective < best.objective:
                 best = other
         return best
 
     def _solve(
-        self, problem: Factorization, start: list[Array], workers: int, stop: Stop | None
+        self, problem: Factorization, start: list[Array], pool: Pool, stop: Stop | None
     ) -> Result:
-        finish = Finish(problem.A, self.tol)
+        finish = Finish(problem.A, Data.of(problem, pool).energy, self.tol)
 
         def ends(check: Any) -> bool:
             """Stop at the limit here, in order to warn as scikit-learn does."""
@@ -265,7 +266,7 @@ class NMF(Decomposition):
             problem,
             PALM(),
             x0=start,
-            workers=workers,
+            workers=pool.workers,
             tol=self.tol**2,  # a backstop, for `finish` decides
             max_epochs=self.max_iter,
             callback=ends,

@@ -19,8 +19,9 @@ class Finish:
     In a close fit, moves that are small beside the components still remove most of the loss.
     """
 
-    def __init__(self, A: Any, tol: float) -> None:
+    def __init__(self, A: Any, energy: float, tol: float) -> None:
         self._A = A
+        self._energy = energy
         self._tol = tol
         self._epoch = 0
         self._objective = math.inf
@@ -33,7 +34,8 @@ class Finish:
         self._epoch = epoch
         self._objective = objective
         settled = residual < _TOL_RATIO * tol and change < tol * objective
-        self.reached = settled or objective < tol * tol * self._variation
+        may_be_exact = objective < tol * tol * self._energy  # which spares finding the variation
+        self.reached = settled or (may_be_exact and objective < tol * tol * self._variation)
         return self.reached
 
     @functools.cached_property

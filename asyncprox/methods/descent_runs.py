@@ -6,6 +6,7 @@ from typing import Any
 from asyncprox import checks
 from asyncprox.engine.protocol import WORK_PER_WORKER, Context, Executor, Method, Run
 from asyncprox.models.completion import model as completion
+from asyncprox.models.completion.run import start_completion
 from asyncprox.models.composite.run import start_composite
 from asyncprox.models.descent import Descent, PublishedStep
 from asyncprox.models.multiblock import model as multiblock
@@ -69,7 +70,7 @@ def start_descent(problem: Problem, descent: Descent, context: Context) -> Run:
     """Set up block descent, or say which methods can solve the problem instead."""
     descent = _under_schedule(problem, descent, context.executor)
     if isinstance(problem, Factorization) and problem.stored_only:
-        return completion.start_completion(problem, descent, context)
+        return start_completion(problem, descent, context)
     if isinstance(problem, Factorization):
         return setup_for(problem, descent).start(context)
     if isinstance(problem, Composite):

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from asyncprox.kernels.acceleration.momentum import extrapolated, momentum_weight
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
@@ -245,3 +246,26 @@ def solve_rows(solver: RowSolver, block: int, slot: int, ticket: int, delay: int
                 prox(entry, step, row, c)
                 add_multiple(entry[0, 0] - x[i, c], partners[c, : errors.size], errors)
                 x[i, c] = entry[0, 0]
+
+
+@kernel
+def publish_ahead(state: Variables, block: int, slot: int, ticket: int, delay: int) -> None:
+    """The write of tiles that are solved so closely that their start hardly matters.
+
+    Momentum then helps only through what the other factor reads. So Y publishes its
+    extrapolation, and the iterate itself is kept in ``anchors``.
+    """
+    first = state.edges[block]
+    ahead = state.values[first : state.edges[block + 1]]
+    iterate = state.anchors[first:]
+    new = state.proposals[slot]
+    weight = 0.0
+    if state.momentum and state.variable[block]:
+        onward = 0.0
+        for i in range(ahead.size):
+            onward += (new[i] - ahead[i]) * (new[i] - iterate[i])
+        state.momentum_ages[block] = state.momentum_ages[block] + 1 if onward >= 0.0 else 0
+        weight = momentum_weight(state.momentum_ages[block])
+    for i in range(ahead.size):
+        ahead[i] = extrapolated(new[i], iterate[i], weight)
+        iterate[i] = new[i]

@@ -73,6 +73,35 @@ def test_a_sweep_matches_numpy():
         np.testing.assert_allclose(factor, expected, atol=1e-10)
 
 
+@unfinished
+@pytest.mark.parametrize("fraction", [1.0, 0.25])
+def test_three_conjugate_gradients_solve_rows_of_rank_three(fraction):
+    rng = np.random.default_rng(0)
+    X, Y = start = [rng.normal(size=(300, 3)), rng.normal(size=(3, 200))]
+    problem = completion(SEEN, ap.prox.SquaredL2(2.0), ap.prox.SquaredL2(0.5))
+    found = ap.solve(problem, ap.PALM(step=fraction, repair_start=False), x0=start, max_epochs=1)
+    for own, other, A, mask, ridge in ((X, Y, SEEN, MASK, 2), (Y.T, X.T, SEEN.T, MASK.T, 0.5)):
+        for row, values, seen in zip(own, A.toarray(), mask, strict=True):
+            gram = other[:, seen] @ other[:, seen].T
+            damping = (1 / fraction - 1) * gram.diagonal()
+            row[:] = np.linalg.solve(
+                gram + np.diag(ridge + damping), other @ values + damping * row
+            )
+    for factor, expected in zip(found.x, start, strict=True):
+        np.testing.assert_allclose(factor, expected, atol=1e-7)
+
+
+def test_a_component_that_starts_at_zero_is_replaced():
+    start = [TRUTH[0] * [1, 1, 0], TRUTH[1] * np.c_[[1, 1, 0]]]
+    assert relative_error(ap.solve(completion(), x0=start).x, TRUTH) < 1e-4
+
+
+def test_momentum_saves_most_epochs_under_a_ridge():
+    problem = completion(abs(SEEN), *[ap.prox.SquaredL2(5.0)] * 2)
+    fast, plain = (ap.solve(problem, ap.PALM(momentum=on), seed=0) for on in (True, False))
+    assert fast.epochs < plain.epochs / 2
+
+
 def test_three_entries_of_rank_one_are_completed_from_every_seed():
     problem = ap.Factorization(scipy.sparse.csr_array([[1.0, 2], [2, 0]]), 1, stored_only=True)
     for seed in range(30):

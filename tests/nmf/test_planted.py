@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.decomposition
+from sklearn.feature_extraction.text import TfidfTransformer
+from workloads import topics
 
 import asyncprox as ap
 
@@ -90,6 +92,20 @@ def test_one_huge_entry_costs_one_component(form, huge):
     X[5, 7] = huge
     model = ap.NMF(rank + 1)
     assert np.std(X - model.fit_transform(form(X)) @ model.components_) < NOISE
+
+
+def test_nan_in_a_sparse_matrix_does_not_start_as_zero():
+    X, rank = planted("offset", 0, nonnegative=True)
+    gaps = np.random.default_rng(0).random(SHAPE) < 0.5
+    model = ap.NMF(rank, allow_nan=True)
+    scores = model.fit_transform(scipy.sparse.csr_array(np.where(gaps, np.nan, X)))
+    assert np.std((scores @ model.components_ - X)[gaps]) < 2 * NOISE
+
+
+def test_topics_of_one_size_each_get_a_component_at_once():
+    model = ap.NMF(30).fit(TfidfTransformer().fit_transform(topics(1500, 3000, 30)))
+    assert model.n_iter_ < 10
+    assert np.ptp(np.bincount(model.result_.x[0].argmax(axis=1), minlength=30)) < 40
 
 
 def test_ten_bars_that_span_nine_dimensions_are_all_found():

@@ -49,7 +49,8 @@ class Revival(Replacement):
 
 def worst_columns(misfit: Array, length: int) -> Array:
     """Return the columns of most misfit, as many as one can afford to hold densely."""
-    return np.argsort(-misfit, kind="stable")[: max(TILE_ENTRIES // length, SPARE)]
+    count = min(max(TILE_ENTRIES // length, SPARE), misfit.size)
+    return np.sort(np.argpartition(-misfit, count - 1)[:count])
 
 
 def revived(
@@ -93,7 +94,7 @@ def _rank_one(residuals: Array, left_floor: float, right_floor: float) -> tuple[
     right = np.zeros(residuals.shape[1])
     right[np.einsum("ij,ij->j", allowed, allowed).argmax()] = 1
     for _ in range(FEW_ITERATIONS):
-        left = np.maximum(residuals @ right, left_floor)
+        left = np.maximum(residuals @ (right / max(np.linalg.norm(right), TINY)), left_floor)
         left /= max(np.linalg.norm(left), TINY)
         right = np.maximum(left @ residuals, right_floor)
     root = np.sqrt(np.linalg.norm(right))

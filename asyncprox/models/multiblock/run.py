@@ -99,7 +99,7 @@ class StackedRun(Run):
     @np.errstate(all="ignore")
     def measure(self) -> Measurement:
         safeguard = self._safeguard
-        now = self._inspect(self._model.state.values.copy())
+        now = self._inspect(self._model.iterate())
         merit = math.nan if math.isnan(now.residual) else now.objective
         if safeguard.accepts(now, merit, may_increase=self._may_increase_objective):
             self._coupling.relax()

@@ -154,6 +154,10 @@ class StackedModel(ABC):
         places = self.views(np.arange(self._ends[-1]))
         return [(part.term, own) for part, own in zip(self._parts, places, strict=True)]
 
+    def iterate(self) -> Array:
+        """Return a copy of the point that the updates have reached."""
+        return self.state.values.copy()
+
     def load(self, point: Array) -> None:
         """Go on from a point, with no momentum."""
         self.state.values[:] = self.state.anchors[:] = point
