@@ -115,11 +115,11 @@ class DenseMatrix:
         entries = len(self.X) // stride * size
         parts = self._parts(entries, max(2, entries // size**2 // _SUMS_SHARE))
         sums = [np.empty((size, size)) for _ in parts]
+        band: Any = functools.partial(dense.gram_band, *self._stored, self.constants, columns)
 
         def fill(job: tuple[int, int]) -> None:
             start, part = job
-            samples = *parts[part], stride, weights
-            dense.gram_band(*self._stored, self.constants, columns, *samples, start, sums[part])
+            band(*parts[part], stride, weights, start, sums[part])
 
         jobs = list(itertools.product(range(0, size, dense.STRIP), range(len(parts))))
         if len(jobs) == 1:  # the pool's set-up takes as long as a small product

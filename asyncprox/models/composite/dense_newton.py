@@ -1,5 +1,7 @@
 """The proximal Newton method, bound to some columns of dense data."""
 
+from typing import Any
+
 import numpy as np
 
 from asyncprox.kernels.closures import Closure
@@ -61,10 +63,12 @@ class DenseNewton:
         self, strength: float, scale: float, x: Array, gradient: Array, tolerance: float, steps: int
     ) -> bool:
         """Do as `kernels.descend`."""
-        task = strength, scale, x, gradient, tolerance, steps
-        if self._compiled:
-            return kernels.descend(self._model, *self._compiled, *task)
-        return bool(kernels.descend.py_func(self._model, self.slope, self._curve, *task))  # type: ignore[attr-defined]
+        run: Any = kernels.descend
+        calls: Any = self._compiled
+        if not calls:
+            run = run.py_func
+            calls = self.slope, self._curve
+        return bool(run(self._model, *calls, strength, scale, x, gradient, tolerance, steps))
 
     def slope(self, x: Array, out: Array) -> None:
         """Go to x, and write the gradient on these columns."""

@@ -19,12 +19,13 @@ def row_space_start(objective: DenseObjective) -> Array:
     """Return the minimiser x = Aᵀβ, by Newton's method on β, or zero if that is no use."""
     A, penalty = objective.A, objective.penalty
     samples, width = A.X.shape
-    plain = type(penalty) is SquaredL2 and np.ndim(penalty.weight) == 0 and penalty.weight > 0
+    ridge = penalty.weight if type(penalty) is SquaredL2 else 0.0
+    plain = np.ndim(ridge) == 0 and ridge > 0
     wide = samples < width / 2 and samples <= MOST_ENTRIES and not objective.is_small
     if not (plain and wide and objective.start.gradient.any()) or A.pool.overdue():
         return objective.start.x
     gram = DenseMatrix(A.X.T, A.pool).gram(np.arange(samples))
-    return A.backward(_combination(objective, gram, penalty.weight))
+    return A.backward(_combination(objective, gram, ridge))
 
 
 def _combination(objective: DenseObjective, gram: Array, ridge: float) -> Array:
