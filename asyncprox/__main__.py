@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from asyncprox import scaling
+from asyncprox.engine.blas import most_threads
 from asyncprox.plotting import axes
 from asyncprox.precompile import SUBJECTS, precompile
 
@@ -32,8 +33,9 @@ def main() -> None:
 
 
 def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    most = most_threads()  # a solve would use no more, whatever the table said
+    if not text.isdecimal() or not 1 <= int(text) <= most:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to {most}")
     return int(text)
 
 

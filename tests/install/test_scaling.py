@@ -44,7 +44,8 @@ def test_the_counts_double_and_include_the_physical_and_logical_cores(monkeypatc
 
 
 @pytest.mark.parametrize(
-    "arguments", [("--workers", "0"), ("--json", "missing/s.json"), ("--plot", "s.docx")]
+    "arguments",
+    [("--workers", "0"), ("--workers", "9999"), ("--json", "missing/s.json"), ("--plot", "s.docx")],
 )
 def test_a_bad_argument_is_refused_before_anything_is_measured(arguments, monkeypatch, capsys):
     monkeypatch.delattr(scaling, "measure")
