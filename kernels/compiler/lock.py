@@ -72,7 +72,9 @@ def _free_numbas_lock() -> None:
 
 # A fork waits for our own compiling, and for one call into LLVM, whose state the child needs
 # whole. Hooks before a fork run last to first, so the locks are taken in their usual order.
-for _lock in (binding.ffi.lib._lock._lock, _own_lock):
+# A later llvmlite may keep its lock elsewhere, which must not stop the import.
+_llvm_lock = getattr(getattr(binding.ffi.lib, "_lock", None), "_lock", threading.RLock())
+for _lock in (_llvm_lock, _own_lock):
     register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
