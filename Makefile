@@ -9,7 +9,7 @@ demo: .venv/with-plot
 test: .venv/with-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-# This takes over an hour, most of it in the emulated ARM.
+# This takes about 40 minutes, half of it in the emulated ARM.
 test-platforms:
 	for name in lowest numba avx2 free-threaded windows arm; do .ci/platform $$name || exit; done
 
