@@ -111,14 +111,15 @@ def prediction_table(train, tune, test):
     print_table(["baseline", "alone", "with rank 10", "with rank 50"], rows)
 
 
-def fewest(fit, reaches, most=400):
-    """Return the call of ``fit(n)`` with about the least n whose result ``reaches``, or None."""
-    counts = np.unique(np.geomspace(1, most, 40).astype(int)).tolist()
-    stop = next((at for at in range(0, len(counts), 4) if reaches(fit(counts[at]))), None)
-    if stop is None:
-        return None
-    at = bisect.bisect(counts, 0, max(stop - 3, 0), stop, key=lambda n: reaches(fit(n)))
-    return functools.partial(fit, counts[at])
+def seconds_to(reaches, fit, repeats):
+    """Return the seconds of ``fit(n)`` at the least n whose result ``reaches``."""
+    high = next((n for n in (8, 16, 32, 64) if reaches(fit(n))), None)
+    if high is None:
+        return np.inf
+    least = bisect.bisect(
+        range(high), False, high // 2 * (high > 8) + 1, key=lambda n: reaches(fit(n))
+    )
+    return timed(functools.partial(fit, least), repeats, budget=2, warm_up=False)[0]
 
 
 def peer_table(train, ranks, repeats, weight=11.0):
@@ -131,10 +132,12 @@ def peer_table(train, ranks, repeats, weight=11.0):
         squares = sum(np.square(factor, dtype=float).sum() for factor in factors)
         return (misfit @ misfit + weight * squares) / 2
 
-    def theirs(rank, steps, iterations):
+    def theirs(rank, steps, threads, iterations):
         off = "user_bias", "item_bias", "center", "finalize_chol", "precompute_for_predictions"
         settings = dict.fromkeys((*off, "verbose"), False)
-        model = CMF(rank, lambda_=weight, niter=iterations, max_cg_steps=steps, **settings)
+        model = CMF(
+            rank, lambda_=weight, niter=iterations, max_cg_steps=steps, nthreads=threads, **settings
+        )
         model.fit(scipy.sparse.coo_matrix(seen))
         return model.A_, model.B_.T
 
@@ -143,15 +146,16 @@ def peer_table(train, ranks, repeats, weight=11.0):
 
     rows = []
     for rank in ranks:
-        target = SAME * objective(theirs(rank, 3, 40))
-        fits = [
-            functools.partial(ours, rank),
-            *(functools.partial(theirs, rank, n) for n in (2, 3)),
+        target = SAME * objective(theirs(rank, 3, -1, 40))
+
+        def reaches(factors, target=target):
+            return objective(factors) <= target
+
+        own = seconds_to(reaches, functools.partial(ours, rank), repeats)
+        settings = (2, -1), (3, -1), (3, 1)  # steps of conjugate gradients, and threads
+        peers = [
+            seconds_to(reaches, functools.partial(theirs, rank, *s), repeats) for s in settings
         ]
-        calls = [fewest(fit, lambda x, target=target: objective(x) <= target) for fit in fits]
-        own, *peers = (
-            timed(call, repeats, 3, warm_up=False)[0] if call else np.inf for call in calls
-        )
         rows.append([rank, f"{min(peers):.2f}", f"{own:.2f}", f"{min(peers) / own:.1f}×"])
     print_table(["rank", "cmfrec, s", "ours, s", "ratio"], rows)
 

@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 from common import parser, print_hardware, print_rows, timed
+from sklearn.base import clone
 from sklearn.decomposition import NMF, _nmf
 from sklearn.feature_extraction.text import TfidfTransformer
 from workloads import topics
@@ -42,44 +43,45 @@ def workloads(folder, rank):
 
 def peer_history(X, rank):
     """Return the seconds and the loss after each iteration of scikit-learn's default fit."""
-    update = _nmf._update_coordinate_descent
+    sweep = _nmf._update_cdnmf_fast
     energy = np.square(X.data if scipy.sparse.issparse(X) else X, dtype=float).sum()
     history = []
     start = time.perf_counter()
 
-    def watched(data, own, other, *settings):
+    def watched(factor, gram, cross, order):
         nonlocal start
-        violation = update(data, own, other, *settings)
-        if len(own) == X.shape[1] and data is not X:  # the second half of an iteration
-            seconds = time.perf_counter() - start
-            fit = np.sum((data @ other) * own, dtype=float)
-            grams = [factor.T @ factor for factor in (own.astype(float), other.astype(float))]
-            history.append((seconds, (energy + np.vdot(*grams)) / 2 - fit))
-            start = time.perf_counter() - seconds  # finding the loss is not counted
+        violation = sweep(factor, gram, cross, order)
+        seconds = time.perf_counter() - start
+        rows = factor.astype(float)
+        history.append(
+            (seconds, (energy + np.vdot(rows.T @ rows, gram)) / 2 - np.vdot(rows, cross))
+        )
+        start = time.perf_counter() - seconds  # finding the loss is not counted
         return violation
 
-    with mock.patch.object(_nmf, "_update_coordinate_descent", watched):
+    with mock.patch.object(_nmf, "_update_cdnmf_fast", watched):
         NMF(rank, random_state=0).fit(X)
-    return np.array(history).T
+    return np.array(history[1::2]).T  # an iteration sweeps both factors
 
 
-def seconds_to(loss, X, rank, repeats):
-    """Return the seconds of our shortest fit that reaches a loss, or None."""
-    for tol in (1e-4, 1e-7):
+def seconds_to(loss, model, X, repeats):
+    """Return the seconds of the shortest fit like ``model``'s that reaches a loss, or None."""
+    if model.result_.objective > loss:
+        model = clone(model).set_params(tol=1e-7).fit(X)
+    history = model.result_.history
+    checks = np.flatnonzero(history["objective"] <= loss)
+    if not checks.size:
+        return None
 
-        def fit(epochs, tol=tol):
-            return ap.NMF(rank, tol=tol, max_iter=int(epochs)).fit(X)
+    def reaches(epochs):
+        return (
+            clone(model).set_params(max_iter=int(epochs)).fit(X).reconstruction_err_ ** 2
+            <= 2 * loss
+        )
 
-        history = fit(200).result_.history
-        if (checks := np.flatnonzero(history["objective"] <= loss)).size:
-            missed, reached = np.r_[0, history["epoch"]][checks[0] : checks[0] + 2]
-            fewer = range(missed + 1, reached)
-            skipped = bisect.bisect(
-                fewer, 0, key=lambda n: fit(n).reconstruction_err_ ** 2 <= 2 * loss
-            )
-            shortest = functools.partial(fit, missed + 1 + skipped)
-            return timed(shortest, repeats, budget=2, warm_up=False)[0]
-    return None
+    missed, reached = np.r_[0, history["epoch"]][checks[0] : checks[0] + 2]
+    epochs = bisect.bisect(range(reached), False, missed + 1, key=reaches)
+    return timed(functools.partial(reaches, epochs), repeats, budget=1, warm_up=False)[0]
 
 
 def main():
@@ -92,6 +94,8 @@ def main():
     header = ["data", "rank", "scikit-learn, s", "ours, s", "ratio", "at defaults", "our loss"]
     print_rows(header, ["---"] * len(header))
     ratios = []
+    for kind in (NMF, ap.NMF):  # to load their code
+        kind(10).fit(workloads(options.data, 10)["even topics"]().astype(np.float32))
     for rank in options.ranks:
         for name, make in workloads(options.data, rank).items():
             if not re.search(options.only, name):
@@ -99,9 +103,9 @@ def main():
             X = make().astype(np.float32)
             seconds, losses = peer_history(X, rank)
             theirs = seconds[np.argmax(losses <= SAME * losses[-1])]
-            ours = seconds_to(SAME * losses[-1], X, rank, options.repeats)
             fit = functools.partial(ap.NMF(rank).fit, X)
             default, model = timed(fit, options.repeats, budget=1, warm_up=False)
+            ours = seconds_to(SAME * losses[-1], model, X, options.repeats)
             loss = model.reconstruction_err_**2 / 2 / losses[-1]
             ratios += [theirs / ours] if ours else []
             reached = [f"{ours:.3f}", f"{ratios[-1]:.1f}×"] if ours else ["not reached", ""]

@@ -37,4 +37,4 @@ def column_losses(data: Data, factors: Sequence[Array], pool: Pool) -> Array:
             misfit[data.gaps[rows].nonzero()] = 0
         return 0.5 * np.einsum("ij,ij->j", misfit, misfit)
 
-    return sum(pool.map(panel_loss, range(0, data.shape[0], height)))
+    return sum(pool.map(panel_loss, range(0, data.shape[0], height)), np.zeros(data.shape[1]))

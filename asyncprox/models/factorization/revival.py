@@ -94,7 +94,7 @@ def _rank_one(residuals: Array, left_floor: float, right_floor: float) -> tuple[
     right = np.zeros(residuals.shape[1])
     right[np.einsum("ij,ij->j", allowed, allowed).argmax()] = 1
     for _ in range(FEW_ITERATIONS):
-        left = np.maximum(residuals @ (right / max(np.linalg.norm(right), TINY)), left_floor)
+        left = np.maximum(residuals @ (right / np.maximum(np.linalg.norm(right), TINY)), left_floor)
         left /= max(np.linalg.norm(left), TINY)
         right = np.maximum(left @ residuals, right_floor)
     root = np.sqrt(np.linalg.norm(right))
