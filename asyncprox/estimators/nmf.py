@@ -178,7 +178,8 @@ class NMF(Decomposition):
         return self._checked(matrix)
 
     def _fit_to(self, A: Any, stop: Stop | None = None, W: Any = None, H: Any = None) -> Array:
-        rank, start = self._rank() or A.shape[1], None
+        rank = self._rank() or A.shape[1]
+        start = None
         if self.init == "custom":
             start = custom_start(W, H, A.shape, None if self.n_components == "auto" else rank)
             rank = len(start[1])
@@ -199,8 +200,11 @@ class NMF(Decomposition):
             loss = result.objective - problem.left.value(W) - problem.right.value(H)
             scores = W.astype(np.float64)
             loss += improve_scores(A, scores, H, *on_W, pool)
-        self.components_, self.n_components_, self.n_iter_ = H.copy(), rank, result.epochs
-        self.reconstruction_err_, self.result_ = math.sqrt(2 * max(loss, 0.0)), result
+        self.components_ = H.copy()
+        self.n_components_ = rank
+        self.n_iter_ = result.epochs
+        self.reconstruction_err_ = math.sqrt(2 * max(loss, 0.0))
+        self.result_ = result
         return scores.astype(H.dtype, copy=False)
 
     def _explained(self, A: Any) -> tuple[float]:

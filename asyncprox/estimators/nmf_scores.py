@@ -38,7 +38,8 @@ def improve_scores(X: Any, W: Array, H: Array, l1: float, l2: float, pool: Pool)
         if has_gaps:
             grams, targets = _observed_equations(X[top : top + height], Ht, gram)
         else:
-            grams, targets = gram[None], multiply(top, top + len(rows))
+            grams = gram[None]
+            targets = multiply(top, top + len(rows))
         before = rows.copy()
         solve_rows = _singular_rows if dependent or has_gaps else nonnegative_rows
         solve_rows(grams + ridge, targets - l1, rows)
