@@ -80,6 +80,8 @@ def _group_lasso() -> None:
         y = _target(X)
         ap.GroupLasso(5, alpha=1e-3, l1_ratio=0.5, max_iter=_EPOCHS).fit(X, y, np.abs(y))
         ap.GroupLassoClassifier(5, alpha=1e-3, max_iter=_EPOCHS).fit(X, y > y.mean())
+        ap.GroupLasso().path(X, y, 2, eps=0.5)
+        ap.GroupLassoClassifier().path(X, y > y.mean(), 2, eps=0.5)
 
 
 def _nmf() -> None:

@@ -43,6 +43,8 @@ class GramSet:
     def choose(cls, objective: DenseObjective, x: Array, violations: Array) -> "GramSet | None":
         """Take the non-zero pieces and the most violated. Return None if they are too many."""
         groups = objective.pieces
+        if groups.size <= _LEAST_ROOM and 2 * np.count_nonzero(violations) > len(groups):
+            return cls(objective, objective.every)  # whole rows are copied faster than most of each
         held = np.logical_or.reduceat(x[groups.members] != 0, groups.starts[:-1])
         room = max(int(np.count_nonzero(held)), _LEAST_ROOM * len(groups) // groups.size, 1)
         candidates = ((violations > 0) & ~held).nonzero()[0]
