@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from common import parser, print_hardware, print_table
+from common import parser, print_hardware, print_rows, print_table
 from sklearn.feature_extraction.text import TfidfTransformer
 from workloads import topics
 
@@ -161,7 +161,8 @@ def predicted(options):
 
 def peers(options):
     """Time each solver at the loosest tolerance that comes within 1e-6 of the best objective."""
-    rows, script = [], Path(__file__).with_name("coordinate_descent_peers.py")
+    script = Path(__file__).with_name("coordinate_descent_peers.py")
+    print_rows(["design", "loss", "ours", "adelie", "liblinear-multicore"], ["---"] * 5)
     for name, kind, problem in cases(options):
         best, term = ap.solve(problem, tol=1e-8).objective, problem.smooth
         for tol in 10.0 ** -np.arange(2, 8):
@@ -179,8 +180,7 @@ def peers(options):
             f"{1e3 * found[peer]:.0f} ({found[peer] / seconds:.1f}×)" if found.get(peer) else "-"
             for peer in ("adelie", "liblinear")
         )
-        rows.append([name, kind, f"{1e3 * seconds:.0f}", *theirs])
-    print_table(["design", "loss", "ours", "adelie", "liblinear-multicore"], rows)
+        print_rows([name, kind, f"{1e3 * seconds:.0f}", *theirs])
 
 
 def minibatch(options):

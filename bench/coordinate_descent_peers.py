@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from liblinear import liblinearutil
 
-PATIENCE = 8  # seconds of one fit, after which tighter tolerances are not tried
+PATIENCE = 4  # seconds of one fit, after which tighter tolerances are not tried
 
 X = scipy.sparse.load_npz(f"{sys.argv[1]}/X.npz")
 saved = np.load(f"{sys.argv[1]}/rest.npz")

@@ -45,9 +45,7 @@ def write_job(folder, X, y, size):
 
 
 def cell(name, folder, size, arguments):
-    python = arguments.adelie if name == "adelie" else sys.executable
-    if python is None:
-        return "not run"
+    python = sys.executable if name == "ours" else arguments.python
     command = [python, path_peers.__file__, name, folder, size, ACCURACY, arguments.repeats]
     try:
         done = subprocess.run(
@@ -64,7 +62,7 @@ def main():
     options.add_argument("--jobs", nargs="+", choices=designs, default=list(designs))
     options.add_argument("--sizes", nargs="+", type=int, default=[1, 10], help="of the groups")
     options.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    options.add_argument("--adelie", help="the Python of an environment that has adelie")
+    options.add_argument("--python", default=sys.executable, help="of the peers' environment")
     options.add_argument("--patience", type=float, default=120, help="seconds for each solver")
     arguments = options.parse_args()
     print_hardware()
