@@ -63,7 +63,7 @@ class GroupProblem:
         """Return x, with exact zeros on the dropped groups, and the result of `solve`."""
         tries_admm = solver == "auto" and self._repays_factorising()
         if solver in DESCENT_SOLVERS and not tries_admm:
-            return self._descend(SAPALM() if solver == "sapalm" else PALM(), start, options)
+            return self._descend(SAPALM() if solver == "sapalm" else None, start, options)
         if self._drops_every_group():  # splitting methods reach zero only in the limit
             return self._descend(PALM(), None, options)
         if tries_admm:
@@ -82,7 +82,7 @@ class GroupProblem:
         return Composite(self.loss, self._term)
 
     def _descend(
-        self, method: PALM | SAPALM, start: Array | None, options: dict[str, Any]
+        self, method: PALM | SAPALM | None, start: Array | None, options: dict[str, Any]
     ) -> tuple[Array, Result]:
         result = solve(self._composite, method, x0=start, **options)
         return result.x[0], result

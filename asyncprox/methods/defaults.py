@@ -16,6 +16,8 @@ from asyncprox.problems.fixed_point import FixedPoint
 from asyncprox.problems.multiblock import MultiBlock
 from asyncprox.problems.pursuit import ComponentPursuit
 
+_PALM = PALM()  # checking its settings anew would take a thirtieth of a small solve
+
 
 def default_method(problem: Problem, deadline: float, *, scheduled: bool, seeded: bool) -> Method:
     """Pick a method: asynchronous if given a schedule, or if that wins and no seed forbids it."""
@@ -27,7 +29,7 @@ def default_method(problem: Problem, deadline: float, *, scheduled: bool, seeded
         if not scheduled:
             return choose_method(problem, deadline)
         return ARock() if suits_splitting(problem) else AsyncPDMM()
-    return SAPALM() if scheduled or (not seeded and _lock_free_wins(problem)) else PALM()
+    return SAPALM() if scheduled or (not seeded and _lock_free_wins(problem)) else _PALM
 
 
 def _lock_free_wins(problem: Problem) -> bool:

@@ -63,6 +63,8 @@ class BlockDescent(Method):
         return start_descent(problem, self.descent(), context)
 
     def useful_workers(self, problem: Any) -> int:
+        if isinstance(problem, Composite):  # no setting matters, and they take time to gather
+            return super().useful_workers(problem)
         return useful_workers(problem, self.descent())
 
 
