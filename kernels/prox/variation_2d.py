@@ -17,7 +17,7 @@ from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
 from asyncprox.kernels.linalg.square import square
 from asyncprox.kernels.prox.entrywise import clamp
-from asyncprox.kernels.rounding import EPS
+from asyncprox.kernels.rounding import EPS, SUM_ROUNDING
 
 _STEP = 1 / 8  # the squared norm of the gradient operator is below 8
 _BETWEEN_GAPS = 10  # iterations; a gap costs about one
@@ -184,7 +184,8 @@ def denoise_image(term: ImageVariation, x: Array, step: float, row: int, column:
         _rescale(field, 1.0, 0.0, ahead)
         _rescale(x, 1.0, 0.0, mean)  # the last answer may be in other units altogether
     first = age = 0 if new else term.momentum_age
-    goal = _REDUCTION * gap if new else math.inf
+    # The mean of many images drifts by their rounding, so a smaller gap may never be reached.
+    goal = max(_REDUCTION * gap, SUM_ROUNDING * objective) if new else math.inf
     least = max(_LEAST_VISITS / x.size, min(_EXTENSION * first, _LONGEST_EXTENSION))
 
     while (age - first) * x.size < _MOST_VISITS:
