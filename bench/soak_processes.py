@@ -4,6 +4,7 @@ Run `threads` on a free-threaded Python.
 """
 
 import argparse
+import contextlib
 import random
 import shutil
 import signal
@@ -26,9 +27,8 @@ def time_out(*_):
 
 def solve():
     x = np.arange(6.0)
-    assert ap.prox.Simplex().prox(x)[5] == ap.prox.SCAD().prox(x)[5] / 5 == 1
-    assert ap.prox.TopK(2).prox(x).sum() == 9
-    assert np.allclose(ap.prox.TotalVariation(99).prox(x), 2.5)
+    assert ap.prox.L1(2).prox(x).sum() == 6
+    assert ap.prox.SCAD().prox(x)[5] == 5
 
 signal.signal(signal.SIGALRM, time_out)
 try:
@@ -79,7 +79,7 @@ def interrupted_compilations(count):
             process.stdout.readline()
             return process
 
-        process = start(CHECK)
+        process = start(SOLVE)
         started = time.perf_counter()
         process.wait()
         length = time.perf_counter() - started
@@ -89,7 +89,8 @@ def interrupted_compilations(count):
                 file.unlink()
             number = random.choice([signal.SIGINT, signal.SIGALRM, signal.SIGKILL])
             process = start(SOLVE)
-            time.sleep(random.uniform(0, length))
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(random.uniform(0, length))
             process.send_signal(number)
             ending = -number if number == signal.SIGKILL else 0
             if process.wait(300) != TOO_LATE:
