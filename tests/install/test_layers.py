@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "distributed": SOLVER,
     "precompile": {"asyncprox", "kernels", "engine"},
     "scaling": {"asyncprox", "engine", "lab", "plotting", "problems"},
-    "__main__": {"precompile", "scaling", "plotting"},
+    "__main__": {"precompile", "scaling", "plotting", "engine"},
     "estimators": SOLVER | {"distributed"},
 }
 SOURCES = {
