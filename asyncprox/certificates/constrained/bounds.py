@@ -21,11 +21,13 @@ from asyncprox.kernels.rounding import RANK_ROUNDING, SUM_ROUNDING
 _WAYS = (True, True), (False, True), (True, False)
 
 
-def feasible_points(point: Point, iterations: int, leeway: float = 1.0) -> Iterator[Array]:
+def feasible_points(
+    point: Point, iterations: int, leeway: float = 1.0, *, is_zero: bool = False
+) -> Iterator[Array]:
     """Yield points near x, in the terms' sets, that meet Ax = b: the cheapest first.
 
     What is left of the violation may be ``leeway`` times its rounding error, or as much as a
-    factorisation leaves.
+    factorisation leaves. If the objective ``is_zero``, slack has to take up even that.
     """
     model = point.model
     A = model.A
@@ -34,6 +36,9 @@ def feasible_points(point: Point, iterations: int, leeway: float = 1.0) -> Itera
     def is_met(violation: Array) -> bool:
         return bool(np.all(np.abs(violation) <= noise))
 
+    if is_met(point.violation) and not (is_zero and model.singletons.any()):
+        yield point.x
+        return
     # Slack takes up the violation of its rows. A term that does not separate is dearer to
     # evaluate, and a set may have no room.
     x, violation = point.x, point.violation
@@ -52,9 +57,6 @@ def feasible_points(point: Point, iterations: int, leeway: float = 1.0) -> Itera
                 if not (kind[0] or model.singletons.all()) and math.isfinite(model.value(x)):
                     return
                 break
-    if is_met(point.violation):
-        yield point.x
-        return
 
     # The first way pays by skipping the columns that kinks hold, which an operator cannot do.
     for kinks, pins in _WAYS[A.matrix_free :]:

@@ -141,7 +141,7 @@ class Certificate:
         if gap <= enough:
             values = (
                 objective if x is point.x else model.value(x)
-                for x in feasible_points(point, iterations, leeway)
+                for x in feasible_points(point, iterations, leeway, is_zero=is_zero)
             )
             gap = max(gap, _least((value - objective for value in values), enough))
         return gap_residual(gap + error, objective, rounding)
