@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from asyncprox.engine.cores import usable_cores
 from asyncprox.engine.pool import Pool
@@ -40,20 +40,28 @@ def print_hardware():
     )
 
 
-def timed(call, repeats=5, budget=10.0, warm_up=True):
+def timed(call, repeats=5, budget=10.0, warm_up=True, rest=True):
     """Return the median seconds of ``call()`` and its last value.
 
     Repeats stop early once they have taken ``budget`` seconds.
     """
     if warm_up:
         call()
-    time.sleep(0.2)  # an earlier call's BLAS threads spin for a while before they sleep
+    if rest:
+        time.sleep(0.2)  # an earlier call's BLAS threads spin for a while before they sleep
     seconds = []
     while len(seconds) < repeats and sum(seconds) < budget:
         start = time.perf_counter()
         value = call()
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds), value
+
+
+def at_best_threads(call, repeats, budget):
+    """Return a peer's median seconds with one BLAS thread or with all, whichever is less."""
+    with threadpool_limits(1, "blas"):
+        alone = timed(call, repeats, budget, warm_up=False)[0]
+    return min(alone, timed(call, repeats, budget, warm_up=False)[0])
 
 
 def medians(calls, repeats):
@@ -89,6 +97,11 @@ def print_table(header, rows):
     """Print a Markdown table."""
     print_rows(header, ["---"] * len(header), *rows)
     print()
+
+
+def print_spread(name, ratios):
+    """Print a headline: the median of some ratios, and their range."""
+    print(f"{name}: {statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})")
 
 
 def save_figure(figure, name):

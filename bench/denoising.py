@@ -4,20 +4,19 @@ Each peer runs the fewest iterations that bring the objective within 1e-4 of the
 beforehand. We are given only the tolerance, and pay for knowing when to stop.
 """
 
-import statistics
-import time
+import functools
 
 import numpy as np
 import pylops
 import pyproximal
-from common import print_table
+from common import parser, print_hardware, print_table, timed
 from pyproximal.optimization.primaldual import PrimalDual
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 import asyncprox as ap
 
-TOL, REPEATS = 1e-4, 3
+TOL = 1e-4
 #: An image, the deviation of its noise, and the weight.
 CASES = [("camera", 0.1, 0.1), ("moon", 0.05, 0.03), ("brick", 0.2, 0.2)]
 
@@ -42,12 +41,6 @@ def primal_dual(noisy, weight, iterations, step=0.04):
 PEERS = {"scikit-image": chambolle, "PyProximal TV": dual_fista, "PrimalDual": primal_dual}
 
 
-def seconds(function, *arguments, **options):
-    start = time.perf_counter()
-    function(*arguments, **options)
-    return time.perf_counter() - start
-
-
 def fewest_iterations(is_enough, most=8000):
     """Return a count that is enough and at most a tenth above one that is not, or None."""
     low, high = 50, 100
@@ -61,7 +54,7 @@ def fewest_iterations(is_enough, most=8000):
     return high
 
 
-def compare(name, deviation, weight):
+def compare(name, deviation, weight, repeats):
     image = getattr(data, name)()[::2, ::2] / 255
     noisy = image + deviation * np.random.default_rng(0).standard_normal(image.shape)
     loss, term = ap.smooth.LeastSquares(1, noisy), ap.prox.TotalVariation(weight)
@@ -73,15 +66,17 @@ def compare(name, deviation, weight):
     problem = ap.Composite(loss, term)
     ours = [lambda: ap.solve(problem, tol=TOL).x[0], lambda: term.prox(noisy, tol=TOL)]
     assert all(objective(run()) <= goal for run in ours)
-    times = [statistics.median(seconds(run) for _ in range(REPEATS)) for run in ours]
+    times = [timed(run, repeats)[0] for run in ours]
     for peer in PEERS.values():
         count = fewest_iterations(lambda n, peer=peer: objective(peer(noisy, weight, n)) <= goal)
-        runs = (seconds(peer, noisy, weight, count) if count else np.inf for _ in range(REPEATS))
-        times.append(statistics.median(runs))
+        run = functools.partial(peer, noisy, weight, count)
+        times.append(timed(run, repeats, budget=1, warm_up=False)[0] if count else np.inf)
     ratios = (f"{min(times[2:]) / each:.1f}" for each in times[:2])
     return f"{name}, weight {weight}", *(f"{each:.3f}" for each in times), *ratios
 
 
 if __name__ == "__main__":
+    repeats = parser(__doc__).parse_args().repeats
+    print_hardware()
     header = ["seconds", "solve", "prox", *PEERS, "times as fast: solve", "prox"]
-    print_table(header, [compare(*case) for case in CASES])
+    print_table(header, [compare(*case, repeats) for case in CASES])

@@ -77,7 +77,7 @@ def l1_factorization():
 def large_jobs(pattern):
     """Return the jobs whose names match."""
     descent = ap.SAPALM(), (ap.PALM(),)
-    pdmm = ap.AsyncPDMM(), (ap.ADMM(), *(ap.PDMM(k=k) for k in (1, 2, 8, None)))
+    pdmm = ap.AsyncPDMM(), (ap.BalancedALM(), ap.ADMM(), ap.BSUMM(), ap.PDMM(k=8), ap.PDMM())
     A = np.random.default_rng(0).normal(size=(640, 2048))
     table = [
         ("sparse PCA", lambda: pca_problem(planted(2000, 1500, 16), 16, 3.0), descent, 1e-4, 20),

@@ -27,7 +27,8 @@ def read(path):
     """Return (P, q, A, l, u) and the objective's constant."""
     fields = scipy.io.loadmat(path)
     P, q, r, A, *bounds = (fields[key].astype(float) for key in "PqrAlu")
-    lower, upper = (np.where(abs(x) < 1e20, x, np.copysign(np.inf, x)).ravel() for x in bounds)
+    # The files write infinity as 1e20, some of them with rounding errors.
+    lower, upper = (np.where(abs(x) < 1e19, x, np.copysign(np.inf, x)).ravel() for x in bounds)
     return (P, q.ravel(), A, lower, upper), r.item()
 
 

@@ -1,205 +1,133 @@
-"""Robust PCA beside pyrpca, its solvers beside each other, and a picture of the video's split.
+"""Robust PCA beside the package rpca and the inexact ALM in float32 NumPy.
 
-Name some parts to run only those. "soak" counts false claims of convergence in raw units.
+Every solver runs at the settings that reach the same error soonest. "soak" counts false claims of
+convergence in raw units.
 """
 
+import contextlib
 import functools
+import io
+import itertools
 import sys
-import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
-from common import parser, print_hardware, print_table, save_figure, timed
-from pyrpca import rpca_pcp_ialm
+import rpca
+from common import (
+    at_best_threads,
+    parser,
+    print_hardware,
+    print_rows,
+    print_spread,
+    print_table,
+    timed,
+)
 from sklearn.datasets import load_breast_cancer, load_wine
-from threadpoolctl import threadpool_limits
 
 import asyncprox as ap
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from pursuit_problems import in_raw_units, relative_gap
+from pursuit_problems import error, in_raw_units, planted, relative_gap
 
-PLANTED_ERROR, VIDEO_ERROR = 1e-6, 2e-4
-TOLERANCES = 10.0 ** -np.arange(3, 9, 0.5)
-# For each input, a growth of the penalty and a tolerance with which pyrpca needs the fewest SVDs.
-PEER_SETTINGS = {
-    "1000×1000, rank 20": (3.5, 1e-6),
-    "20000×200, rank 3": (3.5, 1e-6),
-    "video": (1.5, 2e-5),
-}
-
-
-def planted(rows, columns, rank):
-    """Return a product of Gaussian factors with 5% of outliers, and the product."""
-    rng = np.random.default_rng(0)
-    low = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns))
-    return low + rng.uniform(-10, 10, low.shape) * (rng.random(low.shape) < 0.05), low
-
-
-def distance(low, truth):
-    return np.linalg.norm(low - truth) / np.linalg.norm(truth)
+PLANTED = [(1000, 1000, 10), (1000, 1000, 50), (2000, 1000, 100), (20000, 200, 10)]
+PLANTED_ERROR = 1e-4  # in L, which float32 can still reach
+REAL_ERROR = 1e-3  # in the objective
+TOLERANCES = 10.0 ** -np.arange(2, 9, 0.5)
+GROWTHS = (3.5, 2.5, 2, 1.5, 1.3, 1.2, 1.1, 1.05)  # of the ALM's penalty; the faster ones may stall
+DECAYS = (0.3, 0.4, 0.5, 0.65, 0.8)  # of rpca's threshold, likewise
 
 
 def objective(X, low):
-    return np.linalg.svdvals(low).sum() + np.abs(X - low).sum() / np.sqrt(max(X.shape))
+    singular_values = np.sqrt(np.linalg.eigvalsh(np.float64(low).T @ low).clip(0))
+    return singular_values.sum() + np.abs(X - low).sum() / np.sqrt(len(X))
 
 
 def workloads(data):
-    """Yield a name, a tall X, the error of a low-rank part, and the error to reach."""
-    for rows, columns, rank in ((1000, 1000, 20), (20000, 200, 3)):
-        X, low = planted(rows, columns, rank)
-        yield (
-            f"{rows}×{columns}, rank {rank}",
-            X,
-            functools.partial(distance, truth=low),
-            PLANTED_ERROR,
-        )
+    """Yield a name, a tall X, its rank if that is known, and a test of a low-rank part."""
+    for rows, columns, rank in PLANTED:
+        truth, outliers = planted(rows, columns, rank)
+        name = f"planted, {rows}×{columns}, rank {rank}"
+        yield name, truth + outliers, rank, lambda low, t=truth: error(low, t) <= PLANTED_ERROR
+    tables = {"wine": load_wine().data, "breast cancer": load_breast_cancer().data}
     if data.is_dir():
         frames = np.load(data / "video_shop.npz")["frames"]
-        video = np.ascontiguousarray(frames.reshape(len(frames), -1).T) / 255
-        model = ap.RobustPCA().fit(video)
-        print(f"The video takes {model.n_iter_} epochs at the default tol.")
-        draw(frames, model)
-        best = model.result_.objective
-        yield "video", video, lambda low: objective(video, low) / best - 1, VIDEO_ERROR
+        tables["video"] = np.ascontiguousarray(frames.reshape(len(frames), -1).T) / 255
+    for name, X in tables.items():
+        goal = (1 + REAL_ERROR) * ap.RobustPCA(tol=1e-6).fit(X).result_.objective
+        name = f"{name}, {X.shape[0]}×{X.shape[1]}"
+        yield name, X, None, lambda low, X=X, goal=goal: objective(X, low) <= goal
 
 
-def draw(frames, model):
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(3, 4, figsize=(12, 7), layout="constrained")
-    for column, t in zip(axes.T, np.linspace(0, len(frames) - 1, 4).astype(int), strict=True):
-        images = frames[t] / 255, model.low_rank_[:, t], 2 * np.abs(model.sparse_[:, t])
-        for ax, image, name in zip(column, images, ("frame", "low rank", "sparse"), strict=True):
-            ax.imshow(image.reshape(frames[t].shape), cmap="gray", vmin=0, vmax=1)
-            ax.set(title=f"{name} {t}", xticks=[], yticks=[])
-    save_figure(figure, "robust_pca_video")
-
-
-def bare_peer(X, growth=1.5, tol=1e-7, most=1000):
-    return rpca_pcp_ialm(X, len(X) ** -0.5, most, rho=growth, tol=tol, verbose=False)[0]
-
-
-def peer(X, growth=1.5, tol=1e-7, threads=None, most=100):
-    with threadpool_limits(threads):
-        return bare_peer(X, growth, tol, most)
+def inexact_alm(X, growth):
+    """Yield the iterates L of Lin, Chen and Ma's method, with each SVD from a Gram matrix."""
+    X = X.astype(np.float32)
+    alpha = len(X) ** -0.5
+    norm = float(np.linalg.eigvalsh(X.T @ X)[-1]) ** 0.5
+    step = norm / 1.25
+    scaled_dual = X * np.float32(step / max(norm, np.abs(X).max() / alpha))
+    low = np.zeros_like(X)
+    while True:
+        target = low + np.clip(X - low + scaled_dual, -alpha * step, alpha * step)
+        squares, vectors = np.linalg.eigh(target.T @ target)
+        kept = squares > step**2
+        basis = vectors[:, kept]
+        low = (target @ (basis * (1 - step / np.sqrt(squares[kept])))) @ basis.T
+        scaled_dual = (target - low) / growth
+        step /= growth
+        yield low
 
 
-def best_threads(X):
-    """Return whether one BLAS thread, or all of them (None), starts pyrpca sooner."""
-    start = functools.partial(peer, X, most=1)
-    return min((None, 1), key=lambda n: timed(lambda: start(threads=n), 1, warm_up=False)[0])
+def tuned_alm(X, is_close):
+    """Return the call with the fastest growth and the fewest iterations that get there."""
+    for growth in GROWTHS:
+        most = round(np.log(1e6) / np.log(growth))  # by then its steps have frozen L
+        for count, low in enumerate(itertools.islice(inexact_alm(X, growth), most)):
+            if is_close(low):
+                return lambda g=growth, n=count: next(itertools.islice(inexact_alm(X, g), n, None))
+    return None
 
 
-def ours(X, **options):
-    return ap.RobustPCA(**options).fit(X)
+def projections(X, rank, decay, tol):
+    """rpca centres the columns, and the outliers' share of their means adds one to the rank."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = rpca.RobustPCA(rank + 1, 40, tol, gamma=decay, verbose=False, copy=False).fit(X)
+    return model.low_rank_ + model.mean_
 
 
-def loosest(solve, error, target, tolerances):
-    """Return the first tolerance that reaches the target, or None."""
-    return next((tol for tol in tolerances if error(solve(tol)) <= target), None)
+def tuned_projections(X, rank, is_close):
+    for decay in DECAYS:
+        for tol in PLANTED_ERROR / np.array([1, 3, 10]):
+            if is_close((call := functools.partial(projections, X, rank, decay, tol))()):
+                return call
+    return None
 
 
-def search(X, error, target):
-    """Return pyrpca's fastest settings that reach the target."""
-    seconds = {}
-    for growth in (1.3, 1.5, 1.75, 2, 2.5, 3.5, 5):
-        if tol := loosest(functools.partial(peer, X, growth), error, target, TOLERANCES):
-            seconds[growth, tol] = timed(functools.partial(peer, X, growth, tol), 1, warm_up=False)[
-                0
-            ]
-    return min(seconds, key=seconds.get)
+def compare(X, rank, is_close, repeats):
+    """Return the seconds at our loosest tol, at our default, and of each peer that gets there."""
+    tol = next(tol for tol in TOLERANCES if is_close(ap.RobustPCA(tol=tol).fit(X).low_rank_))
+    fits = [functools.partial(model.fit, X) for model in (ap.RobustPCA(tol=tol), ap.RobustPCA())]
+    ours = [timed(fit, repeats, budget=2, warm_up=False)[0] for fit in fits]
+    peers = [tuned_alm(X, is_close), rank and tuned_projections(X, rank, is_close)]
+    return ours + [peer and at_best_threads(peer, repeats, budget=1) for peer in peers]
 
 
-def compare(name, X, error, target, options):
-    settings = search(X, error, target) if options.search else PEER_SETTINGS[name]
-    tol = loosest(lambda tol: ours(X, tol=tol).low_rank_, error, target, TOLERANCES[2:])
-    threads = best_threads(X)
-    contests = [(f"error {target:g}; theirs {settings}", settings, {"tol": tol})]
-    for label, theirs, mine in contests + [("defaults", (), {})] * options.defaults:
-        slow, low = timed(functools.partial(peer, X, *theirs, threads=threads), 1, warm_up=False)
-        fast, model = timed(functools.partial(ours, X, **mine), options.repeats, 2, warm_up=False)
-        errors = f"{error(low):.0e}", f"{error(model.low_rank_):.0e}"
-        yield (
-            name,
-            label,
-            f"{slow:.2f}",
-            f"{fast:.3f}",
-            f"{slow / fast:.1f}×",
-            *errors,
-            model.n_iter_,
-        )
-
-
-def profile(name, X, **options):
-    """Return the time on one and two workers, and the peak memory beyond the input."""
-    ours(np.eye(5), **options)
-    tracemalloc.start()
-    ours(X, **options)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    (one, _), (two, model) = (
-        timed(functools.partial(ours, X, n_jobs=jobs, **options), 3, 1, warm_up=False)
-        for jobs in (1, 2)
-    )
-    times = f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}×"
-    return name, options["solver"], model.n_iter_, *times, f"{peak / X.nbytes:.1f}× X"
-
-
-def large(options):
-    print_table(
-        ["input", "settings", "pyrpca, s", "ours, s", "ratio", "their error", "ours", "epochs"],
-        [row for workload in workloads(options.data) for row in compare(*workload, options)],
-    )
-
-
-def solvers(options):
-    narrow, tall = planted(1000, 100, 3)[0], planted(20000, 200, 3)[0]
-    print_table(
-        ["input", "solver", "epochs", "1 worker, s", "2 workers, s", "speed-up", "peak memory"],
-        [profile("20000×200", tall, solver="admm")]
-        + [profile("1000×100", narrow, solver=s, tol=1e-5) for s in ("admm", "pdmm", "async_pdmm")],
-    )
-
-
-def race_on_table(name, X, repeats):
-    """For each growth of pyrpca's penalty, time the loosest tol that is at least as accurate."""
-    best = ours(X, tol=1e-9).result_.objective
-
-    def error(low):
-        return objective(X, low) / best - 1
-
-    for growth in (1.5, 1.2, 1.05, 1.02):
-        with threadpool_limits(1):  # outside the timing, since it takes milliseconds
-            slow, low = timed(functools.partial(bare_peer, X, growth), repeats)
-        tol = loosest(lambda tol: ours(X, tol=tol).low_rank_, error, error(low), TOLERANCES)
-        fast, model = timed(functools.partial(ours, X, tol=tol), repeats)
-        theirs = growth, f"{error(low):.0e}", f"{1e3 * slow:.1f}"
-        mine = f"{tol:.0e}", f"{error(model.low_rank_):.0e}", f"{1e3 * fast:.1f}"
-        yield name, *theirs, *mine, f"{slow / fast:.1f}×"
-    fast, model = timed(functools.partial(ours, X), repeats)
-    yield name, "", "", "", "default", f"{error(model.low_rank_):.0e}", f"{1e3 * fast:.1f}", ""
-
-
-def small(options):
-    tables = {"wine": load_wine().data, "breast cancer": load_breast_cancer().data}
-    print_table(
-        ["input", "their growth", "error", "ms", "our tol", "error", "ms", "ratio"],
-        [row for table in tables.items() for row in race_on_table(*table, 3 * options.repeats)],
-    )
-
-
-def missing(options):
-    rows = []
-    for shape in ((1000, 1000, 20), (20000, 200, 3)):
-        X, low = planted(*shape)
-        X[np.random.default_rng(1).random(X.shape) < 0.2] = np.nan
-        seconds, model = timed(functools.partial(ours, X, allow_nan=True), options.repeats, 2)
-        rows.append(
-            [shape, f"{distance(model.low_rank_, low):.0e}", model.n_iter_, f"{seconds:.2f}"]
-        )
-    print_table(["rows, columns, rank; 20% missing", "error", "epochs", "seconds"], rows)
+def speed(options):
+    header = ["input", "ours, ms", "at the default tol", "ALM, ms", "rpca, ms", "ratio"]
+    print_rows(header, ["---"] * len(header))
+    ratios = {"planted": [], "real": []}
+    for name, X, rank, is_close in workloads(options.data):
+        if options.only not in name:
+            continue
+        ours, _, *peers = seconds = compare(X, rank, is_close, options.repeats)
+        ratio = min(filter(None, peers), default=np.inf) / ours
+        ratios["planted" if rank else "real"].append(ratio)
+        cells = [f"{1e3 * each:.1f}" if each else "" for each in seconds]
+        print_rows([name, *cells, f"{ratio:.2f}"])
+    print()
+    for kind, found in ratios.items():
+        if found:
+            print_spread(f"the faster peer over ours, {kind}", found)
 
 
 def soak(options):
@@ -207,23 +135,21 @@ def soak(options):
     rows = []
     for solver, share, most in (("admm", 1, None), ("pdmm", 20, 3000), ("async_pdmm", 20, 3000)):
         tables = [in_raw_units(seed) for seed in range(options.runs // share)]
-        fits = ((X, ours(X, solver=solver, max_iter=most)) for X in tables)
+        fits = ((X, ap.RobustPCA(solver=solver, max_iter=most).fit(X)) for X in tables)
         gaps = [relative_gap(X, fit) for X, fit in fits if fit.result_.status == "converged"]
         rows.append([solver, len(tables), len(gaps), sum(gap > 1e-5 for gap in gaps)])
     print_table(["solver", "runs", "converged", "falsely"], rows)
 
 
 def main():
-    parts = {part.__name__: part for part in (large, solvers, small, missing, soak)}
+    parts = {part.__name__: part for part in (speed, soak)}
     options = parser(__doc__)
-    options.add_argument("parts", nargs="*", metavar="|".join(parts), default=list(parts))
-    options.add_argument("--search", action="store_true", help="tune pyrpca afresh (slow)")
-    options.add_argument("--defaults", action="store_true", help="also compare default settings")
-    options.add_argument("--runs", type=int, default=1000, help="tables in the soak")
+    options.add_argument("part", nargs="?", choices=parts, default="speed")
+    options.add_argument("--only", default="", help="the inputs whose name has this text")
+    options.add_argument("--runs", type=int, default=500, help="tables in the soak")
     options = options.parse_args()
     print_hardware()
-    for name in options.parts:
-        parts[name](options)
+    parts[options.part](options)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Sparse PCA of generated cells: a large .h5ad file beside scanpy's PCA, batches, and stability."""
+"""Sparse PCA of generated cells: a large .h5ad file beside scanpy's PCA, and batches."""
 
 import subprocess
 import sys
@@ -9,7 +9,7 @@ import anndata
 import h5py
 import numpy as np
 import scipy.sparse
-from common import medians, parser, print_hardware, print_rows, print_table, second_core
+from common import parser, print_hardware, print_rows, print_table
 from workloads import gain
 
 import asyncprox as ap
@@ -32,18 +32,13 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 OPEN = "cells = anndata.read_h5ad(path, backed='r'); alpha = 0.05 * np.sqrt(cells.n_obs); "
 OURS = {
-    "`fit`": OPEN + f"ap.SparsePCA({RANK}, alpha).fit(cells)",
     "`fit_transform`": OPEN + f"ap.SparsePCA({RANK}, alpha).fit_transform(cells)",
     "`fit_transform`, `scale=True, clip=10`": (
         OPEN + f"ap.SparsePCA({RANK}, 2 * alpha, scale=True, clip=10).fit_transform(cells)"
     ),
 }
-SCANPY = {
-    f"scanpy's `pca`, {solver}": (
-        f"sc.pp.pca(anndata.read_h5ad(path), {RANK}, svd_solver='{solver}')"
-    )
-    for solver in ("covariance_eigh", "arpack")
-}
+# Its default solver, which is the fastest on sparse data.
+SCANPY = {"scanpy's `pca`": f"sc.pp.pca(anndata.read_h5ad(path), {RANK}, svd_solver='arpack')"}
 
 
 def cells(count, seed=0):
@@ -112,22 +107,11 @@ def batches(_):
     print_table(["`partial_fit` of ten batches", "of one fit's gain"], rows)
 
 
-def stability(options):
-    X = cells(4000)
-    model = ap.SparsePCA(RANK + 10, 8, scale=True, clip=10).fit(X)
-    cosines = model.stability(X).components
-    calls = [lambda _, n=n: model.set_params(n_jobs=n).stability(X) for n in (1, 2)]
-    one, two = medians(calls, options.repeats)
-    header = ["one worker, s", "two, s", "ratio", "ratio of work that shares nothing"]
-    figures = one, two, one / two, second_core(), cosines[:RANK].min(), cosines[RANK:].max()
-    print_table([*header, "least planted", "most of noise"], [[f"{x:.2f}" for x in figures]])
-
-
 def main():
-    parts = {part.__name__: part for part in (files, batches, stability)}
+    parts = {part.__name__: part for part in (files, batches)}
     options = parser(__doc__)
     options.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    options.add_argument("--cells", type=int, nargs="+", default=[100_000, 1_000_000])
+    options.add_argument("--cells", type=int, nargs="+", default=[1_000_000])
     options.add_argument("--scanpy", help="a Python interpreter that has scanpy")
     options = options.parse_args()
     print_hardware()

@@ -1,4 +1,4 @@
-"""Two workers, one of them slow: lock-free against the fast one alone, and against barriers."""
+"""Two workers, equal or not: lock-free against one alone, and against synchronous methods."""
 
 import contextlib
 import os
@@ -27,6 +27,7 @@ def busy_core():
 
 
 HINDRANCES = {
+    "equal": (contextlib.nullcontext, {}),
     "5× slower": (contextlib.nullcontext, {"slowdown": STRAGGLER}),
     "busy core": (busy_core, {}),
     "50× slower": (contextlib.nullcontext, {"slowdown": (1, 50)}),
@@ -46,7 +47,7 @@ def quickest(job, **options):
 
 
 def compare(job, hindrance, repeats):
-    """Return a row: seconds to the same tolerance, and the lock-free run's share of the others'."""
+    """Return a row: the lock-free run's time to the tolerance, and the others' over that."""
     background, options = HINDRANCES[hindrance]
     both = {"workers": 2, **options}
 
@@ -61,8 +62,8 @@ def compare(job, hindrance, repeats):
         runs = (job.method, both), (job.method, {"workers": 1}), (rival, both)
         free, alone, barriers = medians([converge(*run) for run in runs], repeats)
     name = type(rival).__name__ + (f"(k={rival.k})" if hasattr(rival, "k") else "")
-    cells = [f"{alone:.3f} ({free / alone:.2f})", f"{barriers:.3f} ({free / barriers:.2f}), {name}"]
-    return [job.name, hindrance, f"{free:.3f}", *cells]
+    ratios = [f"{alone / free:.2f}", f"{barriers / free:.2f}, `{name}`"]
+    return [job.name, hindrance, f"{1e3 * free:.0f}", *ratios]
 
 
 def main():
@@ -78,7 +79,7 @@ def main():
         for method in (job.method, *job.rivals):
             job.solve(method, workers=2, max_epochs=6)
     rows = [compare(job, hindrance, options.repeats) for job in jobs for hindrance in HINDRANCES]
-    print_table(["job", "second worker", "lock-free", "fast worker alone", "synchronous"], rows)
+    print_table(["job", "second worker", "lock-free, ms", "one worker", "synchronous"], rows)
 
 
 if __name__ == "__main__":
