@@ -41,7 +41,7 @@ def our_times(shape, design, arguments):
         alphas = penalties(job, X, target, design)
         best = objectives(job, X, target, alphas, *ours(job, X, target, alphas, 1e-8))
         times[job] = race("ours", job, X, target, alphas, best, arguments.repeats)
-        problems[job] = alphas.tolist(), best.tolist(), 0.2 + arguments.patience * times[job][0]
+        problems[job] = alphas.tolist(), best.tolist(), 1 + arguments.patience * times[job][0]
     return times, problems
 
 

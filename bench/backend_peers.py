@@ -6,7 +6,6 @@ any environment: for each line of JSON with the penalties and the optima, it pri
 
 import importlib.util
 import json
-import multiprocessing
 import signal
 import statistics
 import sys
@@ -15,6 +14,7 @@ import warnings
 
 import numpy as np
 import scipy.signal
+from threadpoolctl import threadpool_limits
 
 JOBS = ["lasso", "path", "l1_logistic", "l2_logistic"]
 ACCURACY = 1e-6
@@ -124,38 +124,36 @@ def adelie(job, X, y, alphas, tol):
 def race(name, job, X, y, alphas, best, repeats, patience=0):
     """Return the median seconds at the loosest tolerance that is accurate enough, and that.
 
-    We run at our default. With ``patience``, an alarm ends the process during a longer run.
+    We run at our default. If a run outlasts ``patience``, that is returned, with no tolerance.
     """
-    for tol in [1e-6] if name == "ours" else 10.0 ** -np.arange(2, 11):
-        seconds = []
-        while (len(seconds) < repeats and sum(seconds) < 3) or sum(seconds) < 0.1:
-            signal.setitimer(signal.ITIMER_REAL, patience)
+
+    def run(tol):
+        signal.setitimer(signal.ITIMER_REAL, patience)
+        try:
             start = time.perf_counter()
             found = globals()[name](job, X, y, alphas, tol)
-            seconds.append(time.perf_counter() - start)
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            if len(seconds) == 1 and not accurate(job, X, y, alphas, found, best):
+            return time.perf_counter() - start, found
+        finally:
+            left, _ = signal.setitimer(signal.ITIMER_REAL, 0)
+            if patience and not left:  # adelie swallows the alarm's error
+                raise TimeoutError
+
+    try:
+        for tol in [1e-6] if name == "ours" else 10.0 ** -np.arange(2, 11):
+            if max(objectives(job, X, y, alphas, *run(tol)[1]) / best) <= 1 + ACCURACY:
                 break
         else:
-            return statistics.median(seconds), float(tol)
-    return None
-
-
-def accurate(job, X, y, alphas, found, best):
-    return max(objectives(job, X, y, alphas, *found) / best) <= 1 + ACCURACY
-
-
-def race_apart(*arguments, patience):
-    """Race in a child process. If the alarm ends that, return the patience with no tolerance."""
-    context = multiprocessing.get_context("fork")
-    results = context.SimpleQueue()
-    child = context.Process(target=lambda: results.put(race(*arguments, patience)))
-    child.start()
-    child.join()
-    if child.exitcode == -signal.SIGALRM:
+            return None
+        seconds = []
+        while (len(seconds) < repeats and sum(seconds) < 1.5) or sum(seconds) < 0.15:
+            seconds.append(run(tol)[0])
+    except TimeoutError:
         return patience, None
-    assert child.exitcode == 0
-    return results.get()
+    return statistics.median(seconds), float(tol)
+
+
+def time_out(*_):
+    raise TimeoutError
 
 
 def race_all(names, problems, shape, seed, design, repeats):
@@ -172,14 +170,18 @@ def race_all(names, problems, shape, seed, design, repeats):
                 globals()[name](job, matrix[:200, :20].copy("K"), target[:200], alphas, 1e-3)
             except NotImplementedError:
                 continue
-            given = name, job, matrix, target, alphas, best, repeats
-            own[job] = race_apart(*given, patience=patience)
+            found = []
+            for threads in (1, None) if name == "sklearn" else (None,):  # its BLAS may use all
+                with threadpool_limits(threads):
+                    found.append(race(name, job, matrix, target, alphas, best, repeats, patience))
+            own[job] = min(filter(None, found), key=lambda each: each[0], default=None)
             if own[job]:  # a far slower peer need not finish
-                patience = min(patience, 0.2 + 1.2 * own[job][0])
+                patience = min(patience, 0.5 + 1.2 * own[job][0])
     return times
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    signal.signal(signal.SIGALRM, time_out)
     for line in sys.stdin:
         print(json.dumps(race_all(**json.loads(line))), flush=True)
