@@ -62,6 +62,12 @@ def test_semidefinite_matrices_on_raw_columns(seed):
     assert [run.verdict for run in outcomes] == ["solved"] * 4, list(map(str, outcomes))
 
 
+def test_a_penalty_that_falls_along_a_flat_direction_is_not_taken_for_settled():
+    # One huge row makes two columns equal to rounding, and log det falls along their difference.
+    outcomes = trial(50463, ["composite", "custom"], max_epochs=100)
+    assert [run.verdict in ("solved", "gave up") for run in outcomes] == [True] * 2
+
+
 @pytest.mark.parametrize("seed", [10016, 10127, 10479])
 def test_an_affine_set_under_an_operator(seed):
     (outcome,) = trial(seed, ["slack_operator"])

@@ -63,6 +63,11 @@ class Inverse:
         factor = vectors / np.sqrt(np.where(flat, FLAT, values))
         return cls(factor / scale[:, None], scale, flat, False)
 
+    def flat_part(self, x: Array) -> Array:
+        """Return the part of x that lies along the directions of no curvature."""
+        directions = self.factor[:, self.flat]
+        return FLAT * directions @ (self.scale**2 * x @ directions)
+
 
 def positive(diagonal: Array) -> Array:
     """Return a diagonal whose zeros have taken the least of its other entries, or 1."""
@@ -81,16 +86,26 @@ def linear_fall(slope: Array, gradient: Array, x: Array) -> float:
     return float(abs(slope) @ abs(x))
 
 
+def flat_fall(slope: Array, subgradient: Array, flat_part: Array) -> float:
+    """Return the fall over x's own length along flat directions, which `FLAT` might hide.
+
+    Only the penalty's share of the ``slope`` counts, since f's may be rounding error.
+    """
+    return float(min(abs(slope @ flat_part), abs(subgradient @ flat_part)))
+
+
 @dataclass(frozen=True)
 class NewtonStep:
     """The move that minimises ⟨gradient, d⟩ + ⟨d, Hd⟩/2, and the most that it lowers that by.
 
-    It is ``exact`` if the gradient there is zero to rounding, on the free entries.
+    It is ``exact`` if the gradient there is zero to rounding, on the free entries. A direct solve
+    leaves its ``inverse``.
     """
 
     move: Array
     fall: float
     exact: bool = False
+    inverse: Inverse | None = None
 
 
 def newton_step(
@@ -108,7 +123,7 @@ def newton_step(
     inverse = Inverse.of(hessian.block(free), lambda: hessian.root(free), hessian.trusted_condition)
     whitened = gradient[free] @ inverse.factor
     move[free] = -inverse.factor @ whitened
-    return NewtonStep(move, float(whitened @ whitened) / 2, inverse.definite)
+    return NewtonStep(move, float(whitened @ whitened) / 2, inverse.definite, inverse)
 
 
 def iterated_step(

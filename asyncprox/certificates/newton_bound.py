@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncprox.certificates.hessians import LossHessian
-from asyncprox.certificates.newton import NewtonStep, linear_fall, newton_step
+from asyncprox.certificates.newton import NewtonStep, flat_fall, linear_fall, newton_step
 from asyncprox.certificates.objective import PYTHON_WORK, Objective, Point
 from asyncprox.kernels.frames import Array
 from asyncprox.kernels.rounding import SUM_ROUNDING
@@ -68,6 +68,8 @@ def newton_bound(objective: Objective, point: Point, enough: float) -> NewtonBou
     linear = free[hessian.diagonal[free] == 0]
     gap = max(float(above_plane), 0.0)
     gap += linear_fall(slope[linear], point.gradient.flat[linear], x.flat[linear])
+    if step.inverse is not None:
+        gap += flat_fall(slope[free], subgradient.flat[free], step.inverse.flat_part(x.flat[free]))
     gap += 2 * step.fall  # where the curvature varies, it may fall to half along the step
     return NewtonBound(gap, step.move, predicted)
 

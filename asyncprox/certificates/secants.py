@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from asyncprox.certificates.hessians import RESOLVED
-from asyncprox.certificates.newton import FLAT, linear_fall, positive
+from asyncprox.certificates.newton import FLAT, flat_fall, linear_fall, positive
 from asyncprox.certificates.proximal_newton import Metric
 from asyncprox.kernels.frames import Array
 
@@ -85,6 +85,7 @@ class Secants:
         """
         depths = np.append(0.0, abs(np.sum(self._changes * self._moves, axis=1))) / enough
         whiten = self.metric.inverse_root / math.sqrt(enough)
+        flat_part = self.metric.inverse_root @ (self._flat * (self.metric.root @ self._x))
         slopes = np.vstack([slope, slope + self._changes])
         for _ in range(slope.size + _MOST_PASSES):
             shares = _least_mean(slopes @ whiten)
@@ -97,6 +98,7 @@ class Secants:
             bound = shares @ depths + (rest @ rest + as_if_flat.sum()) / 2
             linear = (slopes == slope).all(axis=0)
             bound += linear_fall(left[linear], self._at_x[linear], self._x[linear]) / enough
+            bound += flat_fall(left, slope - self._at_x, flat_part) / enough
             if bound < 1:
                 return enough * float(bound)
             if not (length := np.linalg.norm(rest)) > 0 or shares @ depths >= 1:
