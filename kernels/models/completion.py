@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from asyncprox.kernels.acceleration.momentum import extrapolated, momentum_weight
 from asyncprox.kernels.closures import Closure
 from asyncprox.kernels.frames import Array, Frame
 from asyncprox.kernels.jit import fast_kernel, kernel
@@ -18,7 +17,7 @@ from asyncprox.kernels.linalg.products import combine_rows, dot_rows
 from asyncprox.kernels.linalg.square import square
 from asyncprox.kernels.linalg.vectors import reshaped
 from asyncprox.kernels.methods.stepping import Stepping, step_fraction
-from asyncprox.kernels.models.multiblock.blocks import FLAT, Variables, current
+from asyncprox.kernels.models.multiblock.blocks import FLAT, Variables, current, take_with_momentum
 from asyncprox.kernels.rounding import EPS, RANK_ROUNDING, TINY
 
 PADDING = 32  # rows are padded to whole turns of a vectorised loop, whose remainder is slow
@@ -256,16 +255,8 @@ def publish_ahead(state: Variables, block: int, slot: int, ticket: int, delay: i
     extrapolation, and the iterate itself is kept in ``anchors``.
     """
     first = state.edges[block]
-    ahead = state.values[first : state.edges[block + 1]]
-    iterate = state.anchors[first:]
-    new = state.proposals[slot]
-    weight = 0.0
-    if state.momentum and state.variable[block]:
-        onward = 0.0
-        for i in range(ahead.size):
-            onward += (new[i] - ahead[i]) * (new[i] - iterate[i])
-        state.momentum_ages[block] = state.momentum_ages[block] + 1 if onward >= 0.0 else 0
-        weight = momentum_weight(state.momentum_ages[block])
-    for i in range(ahead.size):
-        ahead[i] = extrapolated(new[i], iterate[i], weight)
-        iterate[i] = new[i]
+    last = state.edges[block + 1]
+    ahead = state.values[first:last]
+    iterate = state.anchors[first:last]
+    accelerate = state.momentum and state.variable[block] != 0
+    take_with_momentum(state, block, state.proposals[slot], iterate, ahead, accelerate)

@@ -173,19 +173,27 @@ def stage(state: Variables, block: int, slot: int, ticket: int, delay: int) -> N
 
 
 @kernel
-def commit(state: Variables, block: int, slot: int, ticket: int, delay: int) -> None:
-    values, anchors = _entries(state, block, state.values), _entries(state, block, state.anchors)
-    new = state.proposals[slot]
+def take_with_momentum(
+    state: Variables, block: int, new: Array, iterate: Array, ahead: Array, accelerate: bool
+) -> None:
+    """Make ``new`` a block's iterate, and extrapolate it. A step that turns back restarts."""
     weight = 0.0
-    if state.momentum:
+    if accelerate:
         onward = 0.0
-        for i in range(values.size):
-            onward += (new[i] - anchors[i]) * (new[i] - values[i])
+        for i in range(iterate.size):
+            onward += (new[i] - ahead[i]) * (new[i] - iterate[i])
         state.momentum_ages[block] = state.momentum_ages[block] + 1 if onward >= 0.0 else 0
         weight = momentum_weight(state.momentum_ages[block])
-    for i in range(values.size):
-        anchors[i] = extrapolated(new[i], values[i], weight)
-        values[i] = new[i]
+    for i in range(iterate.size):
+        ahead[i] = extrapolated(new[i], iterate[i], weight)
+        iterate[i] = new[i]
+
+
+@kernel
+def commit(state: Variables, block: int, slot: int, ticket: int, delay: int) -> None:
+    values = _entries(state, block, state.values)
+    anchors = _entries(state, block, state.anchors)
+    take_with_momentum(state, block, state.proposals[slot], values, anchors, state.momentum)
     state.estimates[block] = state.constants[slot, _NEXT]
 
 
